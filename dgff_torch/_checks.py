@@ -1,0 +1,140 @@
+"""Turn what users pass into tensors and numbers, or say what is wrong with it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Pass a tensor through, and convert an array or nested list (on the CPU unless told)."""
+    if isinstance(value, Tensor):
+        return value if device is None else value.to(device)
+    try:
+        if hasattr(value, "__array__"):
+            value = np.array(value, order="C")  # torch refuses read-only and reversed arrays
+        return torch.as_tensor(value, device=device or "cpu")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} must be a tensor or an array of numbers, but is a {type(value).__name__} "
+            f"that does not convert to one ({error})."
+        ) from None
+
+
+def as_floating(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Convert to a tensor; integers and booleans take torch's default precision."""
+    x = as_tensor(value, name, device)
+    return x if x.is_floating_point() or x.is_complex() else x.to(torch.get_default_dtype())
+
+
+def first(flags: Tensor) -> tuple[int, ...]:
+    """Index of the first true entry, for error messages."""
+    return tuple(flags.nonzero()[0].tolist())
+
+
+def vectors(value: Any, length: int, name: str = "The signal", unit: str = "node") -> Tensor:
+    """Check for shape (..., length)."""
+    x = as_floating(value, name)
+    if x.ndim == 0 or x.shape[-1] != length:
+        transposed = x.ndim > 1 and x.shape[-2] == length
+        raise ValueError(
+            f"{name} has shape {tuple(x.shape)}, but its last dimension must have length {length}, "
+            f"one entry per {unit}." + (" Transpose it." if transposed else "")
+        )
+    return x
+
+
+def readings(value: Any, mask: Any, num_nodes: int) -> tuple[Tensor, Tensor]:
+    """Return signals with zeros in their gaps, and a mask of their shape (True = observed)."""
+    y = vectors(value, num_nodes)
+    observed = ~y.isnan()
+    if mask is not None:
+        given = _boolean_mask(mask, y.device)
+        try:
+            observed = observed & given
+        except RuntimeError:
+            observed = given.new_empty(0)
+        if observed.shape[-1] != num_nodes:
+            raise ValueError(
+                f"The mask has shape {tuple(given.shape)}, which does not broadcast with the "
+                f"signal's {tuple(y.shape)}. Pass one mask per signal, or one of ({num_nodes},)."
+            )
+    y = torch.where(observed, y, 0)
+    if y.isinf().any():
+        raise ValueError(
+            f"The signal has an infinite reading at index {first(y.isinf())}. "
+            "Mark missing readings with NaN, or hide them with the mask."
+        )
+    return y, observed
+
+
+def _boolean_mask(value: Any, device: torch.device) -> Tensor:
+    mask = as_tensor(value, "The mask", device)
+    if mask.dtype != torch.bool:
+        other = (mask != 0) & (mask != 1)
+        if other.any():
+            raise ValueError(
+                f"The mask must be boolean (True = observed), but holds {mask[other][0].item():g}. "
+                "Fractional masks are not supported: threshold it, as in mask > 0.5."
+            )
+    return mask.bool()
+
+
+def nonnegative(value: Any, name: str, strict: bool = False) -> Tensor:
+    """Check that every entry is real, finite and at least (if strict, above) zero."""
+    if isinstance(value, numbers.Real):
+        value = torch.tensor(float(value), dtype=torch.float64, device="cpu")
+    x = as_floating(value, name)
+    if x.is_complex():
+        raise TypeError(f"{name} must be real, but has dtype {x.dtype}. Take its absolute value.")
+    bad = ~x.isfinite() | (x <= 0 if strict else x < 0)
+    if bad.any():
+        raise ValueError(
+            f"{name} must be finite and {'positive' if strict else 'non-negative'}, "
+            f"but holds {x[bad][0].item():g}."
+        )
+    return x
+
+
+def number(
+    value: Any, name: str, low: float = 0.0, high: float = math.inf, strict: bool = False
+) -> float:
+    """Check for a finite real number from low to high; strict leaves both ends out."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but is {value!r}.")
+    x = float(value)
+    if not (math.isfinite(x) and (low < x < high if strict else low <= x <= high)):
+        if high == math.inf:
+            wanted = f"finite and {'above' if strict else 'at least'} {low:g}"
+        else:
+            wanted = f"{'strictly ' if strict else ''}between {low:g} and {high:g}"
+        raise ValueError(f"{name} must be {wanted}, but is {x:g}.")
+    return x
+
+
+def integer(value: Any, name: str, low: int = 1, high: int | None = None) -> int:
+    """Check for a whole number from low to high."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, but is {value!r}.")
+    n = int(value)
+    if n < low or (high is not None and n > high):
+        wanted = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {wanted}, but is {n}.")
+    return n
+
+
+def choice(value: str, name: str, options: Sequence[str]) -> str:
+    """Check for one of a few strings."""
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value

@@ -1,0 +1,101 @@
+"""Precision, memory and compilation: how our numerics sit inside somebody else's model."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def eager(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep a function out of autocast, which would round it, and out of torch.compile.
+
+    Our loops stop on the data and shrink their batch, so tracing them only recompiles.
+    """
+
+    def without_autocast(*args: P.args, **kwargs: P.kwargs) -> R:
+        with contextlib.ExitStack() as stack:
+            for device in ("cpu", "cuda", "mps"):
+                if torch.is_autocast_enabled(device):
+                    stack.enter_context(torch.autocast(device, enabled=False))
+            return function(*args, **kwargs)
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        # torch.compiler.disable imports the compiler, a second's work that most users never need.
+        if "torch._dynamo" in sys.modules:
+            return torch.compiler.disable(without_autocast)(*args, **kwargs)
+        return without_autocast(*args, **kwargs)
+
+    return wrapper
+
+
+def double(x: Tensor) -> Tensor:
+    """Widen to 64-bit precision, on the CPU where the device has none."""
+    if x.device.type == "mps":
+        x = x.cpu()
+    return x.to(torch.promote_types(x.dtype, torch.float64))
+
+
+def working_dtype(x: Tensor) -> torch.dtype:
+    """The dtype to compute in: that of x, but never half precision."""
+    return torch.promote_types(x.dtype, torch.float32)
+
+
+def cast(x: Tensor, like: Tensor) -> Tensor:
+    """Give x the precision and device of another tensor; complex stays complex, real real."""
+    dtype = working_dtype(like).to_complex() if x.is_complex() else like.dtype.to_real()
+    return x.to(like.device, dtype)
+
+
+def as_signal(x: Tensor, like: Tensor) -> Tensor:
+    """Cast a layer's output to its input's kind: real for real input."""
+    return cast(x if like.is_complex() else x.real, like)
+
+
+def to_storage(x: Tensor) -> Tensor:
+    """Split a complex matrix into real pairs, which survive every cast of a module."""
+    return torch.view_as_real(x.resolve_conj().contiguous()) if x.is_complex() else x.contiguous()
+
+
+def from_storage(x: Tensor) -> Tensor:
+    """Undo to_storage."""
+    return torch.view_as_complex(x.to(working_dtype(x))) if x.ndim == 3 else x
+
+
+def keep(module: nn.Module, name: str, value: object) -> None:
+    """Attach a value so that it trains if it is a parameter, and moves if it is a tensor."""
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, value)
+
+
+def memory_limit(device: torch.device) -> int:
+    """Bytes that this process could use on a device."""
+    if device.type == "cuda":
+        return int(torch.cuda.get_device_properties(device).total_memory)
+    import psutil
+
+    limit = int(psutil.virtual_memory().total)
+    with contextlib.suppress(OSError, ValueError):  # a container may allow less than the host has
+        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return limit
+
+
+def require_memory(needed: float, device: torch.device, task: str, remedy: str) -> None:
+    """Refuse a task that cannot fit, before it allocates anything."""
+    if needed > 2**28 and needed > (limit := memory_limit(device)):
+        raise ValueError(
+            f"{task} needs about {needed / 1e9:,.1f} GB of memory, "
+            f"and this machine has {limit / 1e9:,.1f} GB. {remedy}"
+        )

@@ -1,0 +1,164 @@
+"""What every basis and frame can do."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._runtime import cast, double, eager, working_dtype
+from ..solvers import l1
+from ..solvers.operators import Operator, Product
+
+
+class Frame(nn.Module, ABC):
+    """K vectors on N nodes, each with a graph frequency: the base of every basis and frame.
+
+    Attributes:
+        num_nodes: N.
+        num_vectors: K.
+
+    Example:
+        >>> frame = dg.LiDGFF(dg.Graph([[0, 1], [1, 0]]))
+        >>> frame.frequencies
+        tensor([0., 1., 2.])
+        >>> frame(torch.tensor([1.0, 0.0])).round(decimals=3)
+        tensor([0., 1., 0.])
+    """
+
+    def __init__(self, num_nodes: int, num_vectors: int) -> None:
+        super().__init__()
+        self.num_nodes, self.num_vectors = num_nodes, num_vectors
+
+    @property
+    @abstractmethod
+    def frequencies(self) -> Tensor:
+        """The frequency of each vector, shape (K,): real and ascending."""
+
+    @abstractmethod
+    def _operator(self, like: Tensor) -> Operator:
+        """The frame as a linear map, in the precision and on the device of `like`."""
+
+    @property
+    def matrix(self) -> Tensor:
+        """The vectors as columns, shape (N, K), in the order of their frequencies."""
+        return cast(self._matrix(self.frequencies), self.frequencies)
+
+    @eager
+    def bounds(self) -> tuple[float, float]:
+        """The frame bounds (A, B): the tightest with A |x|^2 <= |F^H x|^2 <= B |x|^2.
+
+        A is zero for a truncated frame, which does not span all signals.
+        """
+        with torch.no_grad():
+            operator = self._operator(double(self.frequencies))
+            if isinstance(operator, Product):
+                operator = operator.inner
+            if operator.orthonormal:
+                return float(operator.columns == self.num_nodes), 1.0
+            matrix = operator.matrix()
+            spans = min(matrix.shape) == self.num_nodes
+            if matrix.shape[0] > matrix.shape[1]:
+                matrix = matrix.mH
+            values = torch.linalg.eigvalsh(matrix @ matrix.mH)
+        return max(float(values[0]), 0.0) * spans, float(values[-1])
+
+    @eager
+    def synthesize(self, a: Tensor) -> Tensor:
+        """Return the signals F a, shape (..., N), for coefficients of shape (..., K)."""
+        a = _checks.vectors(a, self.num_vectors, "The coefficient tensor", "frame vector")
+        operator = self._operator_for(a)
+        return cast(operator.apply(operator.pack(a.to(operator.dtype))), a)
+
+    @eager
+    def adjoint(self, x: Tensor) -> Tensor:
+        """Return F^H x, shape (..., K), for signals of shape (..., N). NaN counts as zero."""
+        x, _ = _checks.readings(x, None, self.num_nodes)
+        operator = self._operator_for(x)
+        return cast(operator.unpack(operator.adjoint(x.to(operator.dtype))), x)
+
+    @eager
+    def forward(
+        self,
+        x: Tensor,
+        mask: Tensor | None = None,
+        *,
+        tol: float = l1.TOL,
+        max_iter: int = l1.MAX_ITER,
+    ) -> Tensor:
+        """Find coefficients that synthesize back to x.
+
+        For a basis they are U^H x. For a redundant frame, or a signal with gaps, they are those
+        of least l1 norm. A truncated frame describes the part of x that lies in its span.
+
+        Args:
+            x: Signals, shape (..., N). NaN is missing.
+            mask: True where x is observed.
+            tol: Relative tolerance of the l1 solver.
+            max_iter: Most steps that the l1 solver may take.
+
+        Returns:
+            Coefficients, shape (..., K).
+        """
+        x, observed = _checks.readings(x, mask, self.num_nodes)
+        settings = l1.Settings.checked(tol, max_iter)
+        operator, problem = l1.pose(self._operator_for(x), x, observed)
+        whole = problem.mask.all(-1)
+        a = problem.y.new_zeros(len(whole), self.num_vectors)
+        if operator.orthonormal:
+            a, unsolved = l1.transform(operator, problem.y), ~whole
+        else:
+            unsolved = torch.ones_like(whole)
+            if isinstance(operator, Product) and operator.outer.columns < self.num_nodes:
+                spanned = operator.outer.apply(operator.outer.adjoint(problem.y))
+                y = torch.where(whole[:, None], spanned, problem.y)
+                problem = dataclasses.replace(problem, y=y)
+        if unsolved.any():
+            rows = unsolved.nonzero()[:, 0]
+            problem = problem.take(rows)
+            a = a.index_copy(0, rows, l1.solve(operator, problem, problem.y, settings).coefficients)
+        return cast(a.reshape(*x.shape[:-1], self.num_vectors), x)
+
+    def __repr__(self) -> str:
+        low, high = self.frequencies[[0, -1]].tolist()
+        return (
+            f"{type(self).__name__}({self.num_vectors} vectors on {self.num_nodes} nodes, "
+            f"frequencies {low:.3g} to {high:.3g}{self.extra_repr()})"
+        )
+
+    def extra_repr(self) -> str:
+        return ", learnable" if any(p.requires_grad for p in self.parameters()) else ""
+
+    def _operator_for(self, x: Tensor) -> Operator:
+        """The operator in the dtype that a computation on x needs."""
+        return self._operator(x.new_empty(0, dtype=working_dtype(x)))
+
+    @eager
+    def _matrix(self, like: Tensor) -> Tensor:
+        operator = self._operator_for(like)
+        return operator.unpack(operator.matrix()).resolve_conj()
+
+
+class Basis(Frame):
+    """A frame of orthonormal vectors, from which the redundant frames are made."""
+
+    #: Whether the vectors are eigenvectors, so that mixing two also mixes their frequencies.
+    _eigenvectors = True
+
+    @abstractmethod
+    def _variation(self, x: Tensor) -> Tensor:
+        """The measure that gives each vector its frequency, for signals of shape (..., N)."""
+
+
+def require_frame(frame: Any, caller: str) -> Frame:
+    """Check for a Frame."""
+    if not isinstance(frame, Frame):
+        raise TypeError(
+            f"{caller} needs a dg.Frame, but got a {type(frame).__name__}. "
+            "Make one from a graph, as in dg.GFB(graph) or dg.LiDGFF(graph)."
+        )
+    return frame

@@ -1,0 +1,197 @@
+"""Frames that add mixtures of neighbouring eigenvectors to a basis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._runtime import cast, double, eager, keep
+from ..graphs.graph import Graph
+from ..solvers.operators import Mixing, Operator, Product
+from .frame import Basis, Frame
+from .laplacian import MagGFB, require_basis
+
+
+class Interpolated(Frame):
+    """A basis U and, per layer and gap k, the vector cos(t) u_k + sin(t) exp(i p) u_(k+1).
+
+    It is applied as U C, with C sparse.
+    """
+
+    basis: Basis
+    # t - pi/4, shape (layers, gaps). Zero stays exact in any precision, and so do l1 ties.
+    _tilt: Tensor
+    _phase: Tensor | None
+    # The columns of C that are in use, in order of frequency.
+    _order: Tensor
+
+    def __init__(self, basis: Basis, counts: Tensor, tilt: Tensor) -> None:
+        """Give gap k the first counts[k] layers, whose angles must ascend."""
+        super().__init__(basis.num_nodes, basis.num_vectors + int(counts.sum()))
+        self.basis = basis
+        gaps, layers = len(counts), len(tilt)
+        gap = torch.arange(gaps + 1, device=counts.device)[:, None]
+        layer = torch.arange(layers + 1, device=counts.device)
+        column = gap + layer * gaps + (layer > 0)
+        self.register_buffer("_order", column[layer <= nn.functional.pad(counts, (0, 1))[:, None]])
+        keep(self, "_tilt", tilt)
+
+    @property
+    def frequencies(self) -> Tensor:
+        values = self.basis.frequencies
+        low, high = values[:-1], values[1:]
+        share = (1 + torch.sin(2 * cast(self._tilt, values))) / 2
+        between = low + share * (high - low)
+        between = between - (between - high).clamp_min(0).detach()  # rounding must not overtake
+        return torch.cat([values, between.flatten()])[self._order]
+
+    def _operator(self, like: Tensor) -> Operator:
+        outer = self.basis._operator(like)
+        tilt, order = cast(self._tilt, like), self._order.to(like.device)
+        used = tilt.new_zeros(outer.columns + tilt.numel()).index_fill(0, order, math.sqrt(0.5))
+        used = used[outer.columns :].view_as(tilt)
+        lower, upper = used * (tilt.cos() - tilt.sin()), used * (tilt.cos() + tilt.sin())
+        if (phase := getattr(self, "_phase", None)) is not None:
+            upper = upper * torch.exp(1j * cast(phase, like))
+        return Product(outer, Mixing(lower, upper.to(outer.dtype), order))
+
+
+class LiDGFF(Interpolated):
+    """The linear-interpolation DGFF: a basis, and alpha u_k + beta u_(k+1) normalised in each gap.
+
+    Args:
+        basis: A `GFB`, `MagGFB`, `DFB` or `DCB`, or a graph for its `GFB`.
+        alpha: Weight of the lower neighbour.
+        beta: Weight of the upper neighbour.
+        learnable: Train each gap's mixing angle, and on a complex basis its phase.
+
+    Example:
+        >>> LiDGFF(Graph([[0, 1, 0], [1, 0, 1], [0, 1, 0]])).frequencies
+        tensor([0.0000, 0.5000, 1.0000, 2.0000, 3.0000])
+    """
+
+    def __init__(
+        self, basis: Frame | Graph, alpha: float = 0.5, beta: float = 0.5, learnable: bool = False
+    ) -> None:
+        alpha = _checks.number(alpha, "alpha", strict=True)
+        beta = _checks.number(beta, "beta", strict=True)
+        basis = _require_eigenbasis(basis, type(self).__name__)
+        like = basis.frequencies.detach()
+        tilt = like.new_full((1, len(like) - 1), math.atan2(beta - alpha, beta + alpha))
+        counts = torch.ones_like(tilt[0], dtype=torch.long)
+        super().__init__(basis, counts, nn.Parameter(tilt) if learnable else tilt)
+        if basis._operator_for(like).dtype.is_complex:
+            phase = torch.zeros_like(tilt)
+            keep(self, "_phase", nn.Parameter(phase) if learnable else phase)
+
+    @property
+    def angles(self) -> Tensor:
+        """The angle t of each gap's vector cos(t) u_k + sin(t) u_(k+1), in radians."""
+        return self._tilt[0] + math.pi / 4
+
+    @eager
+    def fit(self, signals: Tensor) -> LiDGFF:
+        """Point each new vector along the leading direction of its pair's second moments.
+
+        Args:
+            signals: Examples, shape (..., N). A gap is read as its node's mean.
+
+        Returns:
+            This frame, changed in place.
+        """
+        x, observed = _checks.readings(signals, None, self.num_nodes)
+        if not observed.any():
+            raise ValueError("LiDGFF.fit needs at least one reading, but the signals have none.")
+        with torch.no_grad():
+            x = double(x).reshape(-1, self.num_nodes)
+            observed = observed.reshape(x.shape).to(x.device)
+            seen = observed.sum(0)
+            means = torch.where(seen > 0, x.sum(0) / seen, x.sum() / seen.sum())
+            spectrum = self.basis.adjoint(torch.where(observed, x, means))
+            power = spectrum.abs().square().sum(0)
+            cross = (spectrum[:, :-1].conj() * spectrum[:, 1:]).sum(0)
+            if hasattr(self, "_phase") and self._phase is not None:
+                self._phase.copy_(cross.angle())
+                cross = cross.abs()
+            self._tilt.copy_(torch.atan2(power.diff(), 2 * cross.real) / 2)
+        return self
+
+
+class MagDGFF(LiDGFF):
+    """The `LiDGFF` of a magnetic basis.
+
+    Args:
+        basis: A `MagGFB`, or a graph for its `MagGFB`.
+        alpha: Weight of the lower neighbour.
+        beta: Weight of the upper neighbour.
+        learnable: Train each gap's mixing angle and phase.
+    """
+
+    def __init__(
+        self, basis: Frame | Graph, alpha: float = 0.5, beta: float = 0.5, learnable: bool = False
+    ) -> None:
+        basis = require_basis(basis, "MagDGFF", MagGFB)
+        if not isinstance(basis, MagGFB):
+            raise TypeError(
+                f"MagDGFF needs a MagGFB or a graph, but got a {type(basis).__name__}. "
+                "Use LiDGFF for other bases."
+            )
+        super().__init__(basis, alpha, beta, learnable)
+
+
+class LrLiDGFF(Interpolated):
+    """The low-redundancy LiDGFF, which fills only the wide gaps between frequencies.
+
+    A gap that reaches l thresholds gets l vectors, evenly spaced in frequency. The counts are
+    settled here, and stay as they are if the basis then learns.
+
+    Args:
+        basis: A `GFB`, `MagGFB`, `DFB` or `DCB`, or a graph for its `GFB`.
+        thresholds: One gap width or several, ascending. By default a third of the mean gap.
+
+    Example:
+        >>> LrLiDGFF(Graph([[0, 1, 0], [1, 0, 1], [0, 1, 0]]), thresholds=[1.5]).frequencies
+        tensor([0., 1., 2., 3.])
+    """
+
+    def __init__(
+        self, basis: Frame | Graph, thresholds: float | Sequence[float] | Tensor | None = None
+    ) -> None:
+        basis = _require_eigenbasis(basis, "LrLiDGFF")
+        like = basis.frequencies.detach()
+        gaps = double(like).diff()
+        if thresholds is None:
+            levels = (gaps.sum() / (3 * max(len(gaps), 1))).clamp_min(1e-300).view(1)
+        else:
+            levels = _thresholds(thresholds, gaps)
+        # A gap that equals a threshold reaches it, whichever way the eigensolver rounded.
+        counts = torch.bucketize(gaps * (1 + 1e-12), levels, right=True)
+        layers = torch.arange(1, max([1, *counts.tolist()]) + 1, device=gaps.device)[:, None]
+        share = (layers.to(gaps) / (counts + 1)).clamp_max(1)
+        super().__init__(basis, counts.to(like.device), cast(torch.asin(2 * share - 1) / 2, like))
+
+
+def _thresholds(given: float | Sequence[float] | Tensor, like: Tensor) -> Tensor:
+    try:
+        levels = torch.as_tensor(given, dtype=like.dtype, device=like.device).flatten()
+    except (TypeError, ValueError):
+        raise TypeError(f"thresholds must be a number or a list of them, not {given!r}.") from None
+    if not ((levels >= 0).all() and (levels.diff() > 0).all()):
+        raise ValueError(
+            f"thresholds must be non-negative and strictly ascending, but are {levels.tolist()}."
+        )
+    return levels
+
+
+def _require_eigenbasis(basis: Frame | Graph, caller: str) -> Basis:
+    basis = require_basis(basis, caller)
+    if not basis._eigenvectors:
+        raise TypeError(
+            f"{caller} mixes eigenvectors, and those of an {type(basis).__name__} are none: a "
+            "mixture's frequency would not lie between its neighbours'. Use SfDGFF or OptDGFF."
+        )
+    return basis

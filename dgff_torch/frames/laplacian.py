@@ -1,0 +1,179 @@
+"""The eigenvectors of a Laplacian, ordinary or magnetic."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._runtime import cast, double, eager, from_storage, keep, to_storage, working_dtype
+from ..graphs import laplacians
+from ..graphs.graph import Graph, require_graph
+from ..solvers import eigen, eigen_gradient
+from ..solvers.operators import Dense, Operator
+from ..solvers.sparse import SparseMatrix
+from .frame import Basis
+
+
+class LaplacianBasis(Basis):
+    """A decomposition kept in buffers, and renewed when what it was made from has changed."""
+
+    graph: Graph
+    _values: Tensor
+    _vectors: Tensor
+    # The weights, q and precision behind the buffers; None if nothing but a cast can change them.
+    _made_from: Tensor | None
+
+    def __init__(self, graph: Graph, normalized: bool, num_vectors: int | None) -> None:
+        size = graph.num_nodes
+        count = (
+            size if num_vectors is None else _checks.integer(num_vectors, "num_vectors", 1, size)
+        )
+        super().__init__(size, count)
+        self.graph, self.normalized = graph, bool(normalized)
+        for name in ("_values", "_vectors", "_made_from"):
+            self.register_buffer(name, None)
+
+    @property
+    def frequencies(self) -> Tensor:
+        return self._eigenpairs(vectors=False)[0]
+
+    def _operator(self, like: Tensor) -> Operator:
+        return Dense(self._eigenpairs()[1], orthonormal=True).to(like)
+
+    def _variation(self, x: Tensor) -> Tensor:
+        (rows, columns), values, _ = self._laplacian(x)
+        rows, columns = rows.to(x.device), columns.to(x.device)
+        return (x.index_select(-1, rows).conj() * values * x.index_select(-1, columns)).real.sum(-1)
+
+    def _laplacian(self, like: Tensor) -> SparseMatrix:
+        """The matrix to decompose, in the precision and on the device of `like`."""
+        index, weight = self.graph.edge_index.to(like.device), cast(self.graph.edge_weight, like)
+        return laplacians.laplacian(index, weight, self.num_nodes, self.normalized)
+
+    def _sources(self) -> list[Tensor]:
+        """The tensors that training can change."""
+        return [self.graph._values] if self.graph._varies else []
+
+    @property
+    def _training_now(self) -> bool:
+        return torch.is_grad_enabled() and any(x.requires_grad for x in self._sources())
+
+    @eager
+    def _decomposition(self) -> tuple[Tensor, Tensor]:
+        """Up-to-date eigenvalues and vectors, without gradient."""
+        # What is made under inference_mode could not take part in a later backward pass.
+        with torch.inference_mode(False), torch.no_grad():
+            weight, made_from = self.graph._values, None
+            if sources := self._sources():
+                precision = weight.new_tensor([torch.finfo(weight.dtype).eps])
+                made_from = torch.cat([precision, *(x.flatten().to(weight) for x in sources)])
+            if self._values is None or _differ(made_from, self._made_from):
+                matrix = self._laplacian(double(weight))
+                if not matrix.values.isfinite().all():
+                    raise ValueError(
+                        "The graph's learnable weights or q are no longer finite. "
+                        "Lower the learning rate, or look for NaN in the loss."
+                    )
+                values, vectors = eigen.decompose(matrix, self.num_vectors)
+                self._values = values.to(weight.device, weight.dtype)
+                self._vectors = to_storage(vectors).to(weight.device, weight.dtype)
+                self._made_from = made_from
+        return self._values, from_storage(self._vectors)
+
+    @eager
+    def _eigenpairs(self, vectors: bool = True) -> tuple[Tensor, Tensor]:
+        """Eigenvalues and vectors that carry their gradient, the vectors only if asked."""
+        values, columns = self._decomposition()
+        if self._training_now:
+            like = values.to(working_dtype(values))
+            matrix = self._laplacian(like)
+            followed, columns = eigen_gradient.attach(matrix, like, cast(columns, like), vectors)
+            values = followed.to(values.dtype)
+        return values, columns
+
+
+class GFB(LaplacianBasis):
+    """The graph Fourier basis: the eigenvectors of an undirected graph's Laplacian.
+
+    Args:
+        graph: An undirected graph. If it is learnable, the basis follows its weights.
+        normalized: Use the normalised Laplacian.
+        num_vectors: Keep only so many of the lowest frequencies. Large graphs then stay sparse.
+
+    Example:
+        >>> GFB(Graph([[0, 1, 0], [1, 0, 1], [0, 1, 0]])).frequencies
+        tensor([0., 1., 3.])
+    """
+
+    def __init__(
+        self, graph: Graph, normalized: bool = False, num_vectors: int | None = None
+    ) -> None:
+        graph = require_graph(graph, "GFB")
+        if graph.is_directed:
+            raise ValueError(
+                f"GFB needs an undirected graph, but {graph._asymmetry() or 'this is directed'}. "
+                "Use MagGFB or SfGFB, or pass graph.symmetrized()."
+            )
+        super().__init__(graph, normalized, num_vectors)
+        self._decomposition()
+
+
+class MagGFB(LaplacianBasis):
+    """The magnetic basis: the complex eigenvectors of a graph's magnetic Laplacian.
+
+    Args:
+        graph: Directed or undirected.
+        q: The phase, in turns, that a unit of one-way weight adds. From 0 to 1.
+        normalized: Use the normalised Laplacian.
+        learnable: Train `q`.
+        num_vectors: Keep only so many of the lowest frequencies. Large graphs then stay sparse.
+
+    Example:
+        >>> MagGFB(Graph([[0, 2], [0, 0]]), q=0.1).frequencies
+        tensor([0., 2.])
+    """
+
+    q: Tensor | float
+
+    def __init__(
+        self,
+        graph: Graph,
+        q: float | Tensor = 0.01,
+        normalized: bool = False,
+        learnable: bool = False,
+        num_vectors: int | None = None,
+    ) -> None:
+        graph = require_graph(graph, "MagGFB")
+        super().__init__(graph, normalized, num_vectors)
+        value = _checks.number(q, "q", 0, 1)
+        if learnable:
+            q = nn.Parameter(graph._values.new_tensor(value))
+        keep(self, "q", q if isinstance(q, Tensor) and q.requires_grad else value)
+        self._decomposition()
+
+    def _laplacian(self, like: Tensor) -> SparseMatrix:
+        index, weight = self.graph.edge_index.to(like.device), cast(self.graph.edge_weight, like)
+        q = cast(self.q, like) if isinstance(self.q, Tensor) else self.q
+        return laplacians.magnetic_laplacian(index, weight, self.num_nodes, self.normalized, q)
+
+    def _sources(self) -> list[Tensor]:
+        return super()._sources() + ([self.q] if isinstance(self.q, Tensor) else [])
+
+
+def require_basis(basis: Any, caller: str, natural: type[Any] = GFB) -> Basis:
+    """Check for a basis; a graph stands for its natural one."""
+    if isinstance(basis, Graph):
+        return natural(basis)
+    if not isinstance(basis, Basis):
+        raise TypeError(
+            f"{caller} needs a basis (GFB, MagGFB, SfGFB, DFB or DCB) or a dg.Graph, "
+            f"but got a {type(basis).__name__}."
+        )
+    return basis
+
+
+def _differ(now: Tensor | None, before: Tensor | None) -> bool:
+    return now is not None and (before is None or not torch.equal(now, before.to(now)))

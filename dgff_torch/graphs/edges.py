@@ -1,0 +1,114 @@
+"""Edge lists: reading them from other libraries' objects, checking and merging them."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+
+
+class Edges(NamedTuple):
+    """Edge e runs from ends[0, e] to ends[1, e], and weighs values.flatten()[pick[e]]."""
+
+    ends: Tensor
+    values: Tensor
+    pick: Tensor
+    num_nodes: int
+
+
+def from_adjacency(adjacency: Any) -> Edges:
+    """Read a dense or sparse matrix of torch, NumPy or SciPy."""
+    scipy = sys.modules.get("scipy.sparse")
+    is_scipy = scipy is not None and scipy.issparse(adjacency)
+    if not is_scipy:
+        adjacency = _checks.as_tensor(adjacency, "The adjacency")
+    shape = tuple(adjacency.shape)
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise ValueError(
+            f"The adjacency must be a square matrix with at least one node, but has shape {shape}. "
+            "For a list of edges, use Graph.from_edges."
+        )
+    if is_scipy:
+        entries = adjacency.tocoo()
+        index = torch.stack([_checks.as_tensor(x, "An index") for x in (entries.row, entries.col)])
+        return from_list(index, entries.data, shape[0])
+    if adjacency.layout != torch.strided:
+        entries = adjacency.to_sparse_coo().coalesce()
+        return from_list(entries.indices(), entries.values(), shape[0])
+    index = adjacency.nonzero().mT
+    pick = index[0] * shape[0] + index[1]
+    return _checked(Edges(index, _checks.as_floating(adjacency, "The adjacency"), pick, shape[0]))
+
+
+def from_list(edge_index: Any, edge_weight: Any, num_nodes: int | None) -> Edges:
+    """Read PyG's form."""
+    index = _checks.as_tensor(edge_index, "edge_index")
+    if index.numel() == 0:
+        index = index.long().reshape(2, 0)
+    if index.ndim != 2 or len(index) != 2:
+        raise ValueError(
+            f"edge_index must have shape (2, E), sources above targets, but has shape "
+            f"{tuple(index.shape)}." + (" Transpose it." if index.shape[1:] == (2,) else "")
+        )
+    if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
+        raise TypeError(f"edge_index must hold integers, but has dtype {index.dtype}. Use .long().")
+    index, count = index.long(), index.shape[1]
+    if num_nodes is None:
+        if not count:
+            raise ValueError("edge_index is empty, so it cannot tell the size. Pass num_nodes.")
+        num_nodes = max(int(index.max()), 0) + 1
+    num_nodes = _checks.integer(num_nodes, "num_nodes")
+    outside = ((index < 0) | (index >= num_nodes)).any(0)
+    if outside.any():
+        source, target = index[:, outside][:, 0].tolist()
+        raise ValueError(
+            f"Edge {source} -> {target} names a node that does not exist: nodes run from 0 to "
+            f"{num_nodes - 1}. Correct the edge, or raise num_nodes."
+        )
+    if edge_weight is None:
+        edge_weight = torch.ones(count, device=index.device)
+    values = _checks.as_floating(edge_weight, "edge_weight", index.device)
+    if values.shape != (count,):
+        raise ValueError(
+            f"edge_weight must have shape ({count},), one weight per edge, "
+            f"but has shape {tuple(values.shape)}."
+        )
+    return _checked(Edges(index, values, torch.arange(count, device=index.device), num_nodes))
+
+
+def merge(index: Tensor, num_nodes: int) -> tuple[Tensor, Tensor]:
+    """Return the distinct edges in order of source and target, and where each given one went."""
+    keys, slots = torch.unique(index[0] * num_nodes + index[1], return_inverse=True)
+    return torch.stack([keys // num_nodes, keys % num_nodes]), slots
+
+
+def both_ways(index: Tensor, weight: Tensor, num_nodes: int) -> tuple[Tensor, Tensor, Tensor]:
+    """List every linked pair (i, j) in both orders, with the weights w_ij and w_ji."""
+    pairs, slots = merge(torch.cat([index, index.flip(0)], 1), num_nodes)
+    zeros = weight.new_zeros(pairs.shape[1])
+    forward, backward = (zeros.index_add(0, half, weight) for half in slots.view(2, len(weight)))
+    return pairs, forward, backward
+
+
+def _checked(edges: Edges) -> Edges:
+    """Refuse bad weights, and drop self-loops and the edges that will never weigh anything."""
+    index, values, pick, num_nodes = edges
+    if values.is_complex():
+        raise TypeError(
+            f"Edge weights must be real, but have dtype {values.dtype}. "
+            "Graph.magnetic_laplacian derives the phases from real weights."
+        )
+    weight = values.detach().flatten()[pick]
+    bad = ~weight.isfinite() | (weight < 0)
+    if bad.any():
+        source, target = index[:, bad][:, 0].tolist()
+        raise ValueError(
+            f"Edge weights must be finite and non-negative, but edge {source} -> {target} has "
+            f"weight {weight[bad][0].item():g}. Remove the edge, or make its weight a similarity."
+        )
+    kept = (index[0] != index[1]) & ((weight > 0) | values.requires_grad)
+    return Edges(index[:, kept], values, pick[kept], num_nodes)

@@ -1,0 +1,285 @@
+"""A weighted graph, stored sparse."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._runtime import keep
+from ..solvers.sparse import SparseMatrix
+from . import edges, laplacians
+
+
+class Graph(nn.Module):
+    """A graph with non-negative weights, where W[i, j] is the edge from i to j.
+
+    Repeated edges add up and self-loops are dropped. Weights that need a gradient, such as
+    another network's output, are followed rather than copied, so they get their gradient.
+
+    Args:
+        adjacency: The square matrix W: a dense or sparse tensor, or a NumPy or SciPy array.
+        learnable: Train the weights. They stay positive, and symmetric on an undirected graph.
+        coordinates: Positions for plots, shape (N, 2) or (N, 3); for maps, (longitude, latitude).
+        node_names: A name per node, for messages and for matching the columns of a table.
+
+    Attributes:
+        num_nodes: N.
+        edge_index: Sources above targets, shape (2, E), sorted. Undirected edges stand both ways.
+
+    Example:
+        >>> Graph(torch.tensor([[0.0, 2.0], [2.0, 0.0]])).laplacian()
+        tensor([[ 2., -2.],
+                [-2.,  2.]])
+    """
+
+    num_nodes: int
+    edge_index: Tensor
+    coordinates: Tensor | None
+    node_names: list[str] | None
+    _directed: Tensor
+    # Fixed weights are `_values` as they stand. Otherwise each column (edge, value, halvings) of
+    # `_terms` adds a value, halved so many times, to an edge. Learnable values are logarithms.
+    _values: Tensor
+    _terms: Tensor | None
+
+    def __init__(
+        self,
+        adjacency: Any,
+        learnable: bool = False,
+        *,
+        coordinates: Any = None,
+        node_names: Sequence[str] | None = None,
+    ) -> None:
+        super().__init__()
+        given = adjacency if isinstance(adjacency, edges.Edges) else edges.from_adjacency(adjacency)
+        index, values, pick, self.num_nodes = given
+        self._logarithmic = False
+        index, slots = edges.merge(index, self.num_nodes)
+        self.register_buffer("edge_index", index)
+        self.register_buffer("_terms", torch.stack([slots, pick, torch.zeros_like(pick)]))
+        keep(self, "_values", values)
+        self.register_buffer("_directed", index.new_tensor(self._asymmetry() != "").bool())
+        if not self.is_directed:
+            self._average_directions()  # exact for equal weights, and evens out rounding
+        if learnable:
+            self._make_learnable()
+        elif not values.requires_grad:
+            weight = self.edge_weight
+            del self._values
+            self.register_buffer("_values", weight)
+            self._terms = None
+        self._describe_nodes(coordinates, node_names)
+
+    @classmethod
+    def from_edges(
+        cls,
+        edge_index: Any,
+        edge_weight: Any = None,
+        num_nodes: int | None = None,
+        learnable: bool = False,
+        *,
+        coordinates: Any = None,
+        node_names: Sequence[str] | None = None,
+    ) -> Graph:
+        """Build a graph from edges that run from `edge_index[0]` to `edge_index[1]`.
+
+        List an undirected edge both ways. Pass `num_nodes` if the last nodes may be isolated.
+
+        Example:
+            >>> Graph.from_edges(torch.tensor([[0, 1], [1, 2]]))
+            Graph(3 nodes, 2 edges, directed)
+        """
+        given = edges.from_list(edge_index, edge_weight, num_nodes)
+        return cls(given, learnable, coordinates=coordinates, node_names=node_names)
+
+    @classmethod
+    def from_pyg(cls, data: Any, learnable: bool = False) -> Graph:
+        """Convert a PyG `Data`, weighted by `edge_weight` or else by a flat `edge_attr`."""
+        if getattr(data, "edge_index", None) is None:
+            raise TypeError(f"Expected a PyG Data with an edge_index, but got {data!r}.")
+        weight, attribute = data.edge_weight, data.edge_attr
+        if weight is None and attribute is not None and attribute.ndim == 1:
+            weight = attribute
+        coordinates = _drawable(data.pos, data.num_nodes)
+        return cls.from_edges(
+            data.edge_index, weight, data.num_nodes, learnable, coordinates=coordinates
+        )
+
+    @classmethod
+    def from_networkx(cls, g: Any, learnable: bool = False, *, weight: str = "weight") -> Graph:
+        """Convert a NetworkX graph. Nodes keep its order, and their labels become `node_names`."""
+        if not hasattr(g, "adjacency") or isinstance(g, Graph):
+            raise TypeError(f"Expected a NetworkX graph, but got a {type(g).__name__}.")
+        number = {node: i for i, node in enumerate(g)}
+        listed = [(number[i], number[j], w) for i, j, w in g.edges(data=weight, default=1)]
+        if not g.is_directed():
+            listed += [(j, i, w) for i, j, w in listed]
+        sources, targets, weights = zip(*listed, strict=True) if listed else ((), (), ())
+        names = [str(node) for node in g]
+        return cls.from_edges(
+            [sources, targets], [float(w) for w in weights], len(g), learnable, node_names=names
+        )
+
+    @classmethod
+    def from_pygsp(cls, g: Any, learnable: bool = False) -> Graph:
+        """Convert a PyGSP graph, with its coordinates."""
+        if not hasattr(g, "W"):
+            raise TypeError(f"Expected a PyGSP graph, but got a {type(g).__name__}.")
+        return cls(g.W, learnable, coordinates=_drawable(getattr(g, "coords", None), g.W.shape[0]))
+
+    def to_pyg(self) -> Any:
+        """Convert to a PyG `Data` with `edge_index`, `edge_weight` and, if known, `pos`."""
+        from torch_geometric.data import Data
+
+        return Data(
+            edge_index=self.edge_index,
+            edge_weight=self.edge_weight,
+            pos=self.coordinates,
+            num_nodes=self.num_nodes,
+        )
+
+    @property
+    def is_directed(self) -> bool:
+        """Whether W differs from its transpose."""
+        return bool(self._directed)
+
+    @property
+    def edge_weight(self) -> Tensor:
+        """The weight of each edge of `edge_index`, shape (E,)."""
+        if self._terms is None:
+            return self._values
+        slots, pick, halvings = self._terms
+        values = self._values.flatten()[pick]
+        values = (values.exp() if self._logarithmic else values) / 2**halvings
+        return values.new_zeros(self.edge_index.shape[1]).index_add(0, slots, values)
+
+    def symmetrized(self) -> Graph:
+        """The undirected graph (W + W^T) / 2. It shares this graph's learnable weights."""
+        if self._terms is None:
+            pairs, forward, backward = edges.both_ways(
+                self.edge_index, self._values, self.num_nodes
+            )
+            described: dict[str, Any] = {
+                "coordinates": self.coordinates,
+                "node_names": self.node_names,
+            }
+            return Graph.from_edges(pairs, (forward + backward) / 2, self.num_nodes, **described)
+        graph = self._copy()
+        graph._average_directions()
+        graph._directed = torch.zeros_like(self._directed)
+        return graph
+
+    def adjacency(self, sparse: bool = False) -> Tensor:
+        """The matrix W, shape (N, N); with `sparse`, as a sparse COO tensor."""
+        return _output(SparseMatrix(self.edge_index, self.edge_weight, self.num_nodes), sparse)
+
+    def laplacian(self, normalized: bool = False, sparse: bool = False) -> Tensor:
+        """The matrix D - W, or normalised, D^-1/2 (D - W) D^-1/2, with D the row sums of W.
+
+        A node with no outgoing edge has 0 on the normalised diagonal.
+        """
+        matrix = laplacians.laplacian(self.edge_index, self.edge_weight, self.num_nodes, normalized)
+        return _output(matrix, sparse)
+
+    def magnetic_laplacian(
+        self, q: float | Tensor, normalized: bool = False, sparse: bool = False
+    ) -> Tensor:
+        """The Hermitian Laplacian of (W + W^T) / 2 with phases exp(2 pi i q (w_ij - w_ji))."""
+        _checks.number(q, "q", 0, 1)
+        index, weight = self.edge_index, self.edge_weight
+        matrix = laplacians.magnetic_laplacian(index, weight, self.num_nodes, normalized, q)
+        return _output(matrix, sparse)
+
+    def extra_repr(self) -> str:
+        count = self.edge_index.shape[1] // (1 if self.is_directed else 2)
+        kind = "directed" if self.is_directed else "undirected"
+        learnable = ", learnable" if isinstance(self._values, nn.Parameter) else ""
+        return f"{self.num_nodes} nodes, {count} edges, {kind}{learnable}"
+
+    @property
+    def _varies(self) -> bool:
+        """Whether the weights follow a tensor that training can change."""
+        return self._terms is not None
+
+    def _copy(self) -> Graph:
+        """A graph on the same tensors, which can be cast or moved without changing this one."""
+        graph = copy.copy(self)
+        graph._buffers, graph._parameters = dict(self._buffers), dict(self._parameters)
+        return graph
+
+    def _asymmetry(self) -> str:
+        """Describe an edge that differs from its reverse by more than rounding, if there is one."""
+        weight = self.edge_weight.detach()
+        pairs, forward, backward = edges.both_ways(self.edge_index, weight, self.num_nodes)
+        differs = forward - backward > 8 * torch.finfo(weight.dtype).eps * forward
+        if not differs.any():
+            return ""
+        (e,) = _checks.first(differs)
+        i, j = pairs[:, e].tolist()
+        return f"edge {i} -> {j} has weight {forward[e]:g} and {j} -> {i} has {backward[e]:g}"
+
+    def _average_directions(self) -> None:
+        assert self._terms is not None
+        slots, pick, halvings = self._terms
+        index = self.edge_index[:, slots]
+        self.edge_index, slots = edges.merge(torch.cat([index, index.flip(0)], 1), self.num_nodes)
+        self._terms = torch.stack([slots, pick.repeat(2), halvings.repeat(2) + 1])
+
+    def _make_learnable(self) -> None:
+        weight = self.edge_weight.detach()
+        index, weight = self.edge_index[:, weight > 0], weight[weight > 0]
+        owners = index if self.is_directed else index.sort(0).values
+        pairs, pick = edges.merge(owners, self.num_nodes)
+        logarithms = weight.new_zeros(pairs.shape[1]).index_copy(0, pick, weight.log())
+        slots = torch.arange(len(pick), device=pick.device)
+        self.edge_index, self._terms = index, torch.stack([slots, pick, torch.zeros_like(pick)])
+        del self._values
+        self._values, self._logarithmic = nn.Parameter(logarithms), True
+
+    def _describe_nodes(self, coordinates: Any, node_names: Sequence[str] | None) -> None:
+        if coordinates is not None:
+            coordinates = _checks.as_floating(coordinates, "coordinates", self._values.device)
+            if _drawable(coordinates, self.num_nodes) is None:
+                raise ValueError(
+                    f"coordinates must have shape ({self.num_nodes}, 2) or ({self.num_nodes}, 3), "
+                    f"but has shape {tuple(coordinates.shape)}."
+                )
+            coordinates = coordinates.detach().to(self._values.dtype)
+        self.register_buffer("coordinates", coordinates)
+        self.node_names = None if node_names is None else [str(name) for name in node_names]
+        if self.node_names is not None and len(self.node_names) != self.num_nodes:
+            raise ValueError(
+                f"node_names has {len(self.node_names)} names for {self.num_nodes} nodes."
+            )
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # Buffers may be shared with other graphs, and a stored graph may have other edges.
+        for name, buffer in self._buffers.items():
+            if buffer is not None and prefix + name in state and not buffer.requires_grad:
+                shape = buffer.shape if name == "coordinates" else state[prefix + name].shape
+                self._buffers[name] = buffer.new_empty(shape)
+        super()._load_from_state_dict(state, prefix, *args)
+
+
+def require_graph(graph: Any, caller: str) -> Graph:
+    """Check for a Graph, and return the one that a module should hold."""
+    if not isinstance(graph, Graph):
+        raise TypeError(
+            f"{caller} needs a dg.Graph, but got a {type(graph).__name__}. Wrap it with "
+            "dg.Graph(adjacency), Graph.from_edges, from_pyg, from_networkx or from_pygsp."
+        )
+    return graph if graph._varies else graph._copy()
+
+
+def _drawable(coordinates: Any, num_nodes: int) -> Any:
+    fits = coordinates is not None and coordinates.shape in ((num_nodes, 2), (num_nodes, 3))
+    return coordinates if fits else None
+
+
+def _output(matrix: SparseMatrix, sparse: bool) -> Tensor:
+    return matrix.coo() if sparse else matrix.dense()

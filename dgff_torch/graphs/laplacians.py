@@ -1,0 +1,35 @@
+"""The Laplacians of an edge list."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._runtime import working_dtype
+from ..solvers.sparse import SparseMatrix
+from . import edges
+
+
+def laplacian(
+    index: Tensor, weight: Tensor, num_nodes: int, normalized: bool, phase: Tensor | None = None
+) -> SparseMatrix:
+    """D - W * phase, with D the sums of the rows of W; normalised, D^-1/2 (that) D^-1/2."""
+    diagonal = weight.new_zeros(num_nodes).index_add(0, index[0], weight)
+    if normalized:
+        linked = diagonal > 0
+        scale = torch.where(linked, diagonal, 1).rsqrt() * linked
+        weight, diagonal = weight * scale[index[0]] * scale[index[1]], linked.to(weight)
+    values = torch.cat([-weight if phase is None else -weight * phase, diagonal])
+    nodes = torch.arange(num_nodes, device=index.device)
+    positions = torch.cat([index, nodes.expand(2, -1)], 1)
+    order = torch.argsort(positions[0] * num_nodes + positions[1])
+    return SparseMatrix(positions[:, order], values[order], num_nodes)
+
+
+def magnetic_laplacian(
+    index: Tensor, weight: Tensor, num_nodes: int, normalized: bool, q: Tensor | float
+) -> SparseMatrix:
+    """The Laplacian of (W + W^T) / 2 with the phases exp(2 pi i q (w_ij - w_ji))."""
+    pairs, forward, backward = edges.both_ways(index, weight.to(working_dtype(weight)), num_nodes)
+    phase = torch.exp(2j * torch.pi * q * (forward - backward))
+    return laplacian(pairs, (forward + backward) / 2, num_nodes, normalized, phase)

@@ -1,0 +1,1 @@
+"""Tables in and out, batch runs and the command line. Private: run `dgff`."""

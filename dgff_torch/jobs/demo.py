@@ -1,0 +1,79 @@
+"""Hide some of the shipped weather readings, and see how well each method gets them back."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+import torch
+from torch import Tensor
+
+from .. import datasets, plot
+from ..frames.interpolated import LiDGFF
+from ..frames.laplacian import GFB
+from ..graphs.graph import Graph
+from ..layers.recovery import SparseRecovery
+
+_HIDDEN_SHARE = 0.3
+_DAY, _DATE = 14, "15 January 2025"
+
+
+def run(output: Path) -> None:
+    """Print each method's error and time, and save a map of the first one's result."""
+    graph, truth = datasets.us_weather()
+    draw = torch.rand(truth.shape, generator=torch.Generator().manual_seed(0))
+    hidden = (draw < _HIDDEN_SHARE) & ~truth.isnan()
+    y = truth.masked_fill(hidden, torch.nan)
+    methods: dict[str, Callable[[], Tensor]] = {
+        "l1 on the LiDGFF": lambda: SparseRecovery(LiDGFF(graph))(y),
+        "l1 on the GFB": lambda: SparseRecovery(GFB(graph))(y),
+        "Harmonic interpolation": lambda: _harmonic(graph, y),
+    }
+
+    click.echo(
+        f"US weather 2025: {len(y)} days at {graph.num_nodes} stations. "
+        f"Recovering {int(hidden.sum()):,} hidden readings ({_HIDDEN_SHARE:.0%}).\n"
+    )
+    click.echo(f"{'Method':<26}{'RMSE, deg C':>12}{'Time, s':>10}")
+    results = {}
+    for name, method in methods.items():
+        start = time.perf_counter()
+        results[name] = method()
+        seconds = time.perf_counter() - start
+        error = (results[name] - truth)[hidden].square().mean().sqrt()
+        click.echo(f"{name:<26}{error:>12.2f}{seconds:>10.2f}")
+
+    name, recovered = next(iter(results.items()))
+    _save_map(output, graph, truth[_DAY], y[_DAY], recovered[_DAY], name)
+    click.echo(f"\nSaved a map of {_DATE} to {output}")
+    click.echo("Data: NOAA GHCN-Daily (Menne et al. 2012), without warranty.")
+
+
+def _harmonic(graph: Graph, y: Tensor) -> Tensor:
+    """Make each missing node the weighted mean of its neighbours."""
+    identity = torch.eye(graph.num_nodes)
+    equations = torch.where(y.isnan()[..., None], graph.laplacian(), identity)
+    return torch.linalg.solve(equations, y.nan_to_num()[..., None])[..., 0]
+
+
+def _save_map(
+    output: Path, graph: Graph, truth: Tensor, y: Tensor, recovered: Tensor, name: str
+) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(15, 2.7), layout="constrained")
+    axes = figure.subplots(1, 3)
+    limits = (float(recovered.min()), float(recovered.max()))
+    error = (recovered - truth).nan_to_num()
+    worst = float(error.abs().max())
+    panels = [
+        (y, f"Observed on {_DATE}", "viridis", limits),
+        (recovered, f"Recovered by {name}", "viridis", limits),
+        (error, "Error", "RdBu_r", (-worst, worst)),
+    ]
+    for ax, (x, title, cmap, span) in zip(axes, panels, strict=True):
+        plot.signal(graph, x, ax=ax, title=title, label="°C", cmap=cmap, limits=span)
+        ax.set(xlabel="longitude", ylabel="latitude")
+    figure.savefig(output, dpi=100)

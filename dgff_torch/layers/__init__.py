@@ -1,0 +1,1 @@
+"""Recovery, filtering and imputation. Private: use the names that dgff_torch exports."""

@@ -1,0 +1,105 @@
+"""Arguments that several layers share: responses, and the terms of an l1 problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._runtime import cast, keep, working_dtype
+from ..frames.frame import Frame
+from ..solvers import l1
+from ..solvers.operators import Dense, Operator
+from ..solvers.problem import Problem
+
+#: A value per frame vector, or a function (or module) that maps the frequencies to such values.
+Response = Tensor | Callable[[Tensor], Tensor]
+
+
+def keep_response(module: nn.Module, name: str, response: Any) -> None:
+    """Attach a response to a layer, so that it moves and trains with it."""
+    if response is not None and not callable(response):
+        response = _checks.as_floating(response, name)
+    keep(module, name, response)
+
+
+def evaluate(response: Any, frequencies: Tensor, name: str) -> Tensor:
+    """A response's values at the given frequencies, shape (..., K)."""
+    values = response(frequencies) if callable(response) else response
+    values = _checks.as_floating(values, name, frequencies.device)
+    if values.ndim == 0:
+        values = values.expand(len(frequencies))
+    return _checks.vectors(values, len(frequencies), name, "frame vector")
+
+
+def frequencies_for(frame: Frame, x: Tensor) -> Tensor:
+    """The frame's frequencies in the precision of a computation on x."""
+    return cast(frame.frequencies, x.new_empty(0, dtype=working_dtype(x)))
+
+
+def check_fidelity(eps: Any, penalty: Any) -> tuple[Tensor, Tensor | None]:
+    """Check the two ways to allow a misfit, of which a problem may use one."""
+    eps = _checks.nonnegative(eps, "eps")
+    if penalty is None:
+        return eps, None
+    if eps.any():
+        raise ValueError(
+            f"Got both eps={eps.max().item():g} and a penalty. Pass eps to bound the misfit, "
+            "or penalty to charge for it, not both."
+        )
+    return eps, _checks.nonnegative(penalty, "penalty", strict=True)
+
+
+def check_weights(weights: Any, frequencies: Tensor) -> Tensor:
+    """Evaluate l1 weights and check that they define a problem."""
+    values = _checks.nonnegative(evaluate(weights, frequencies, "weights"), "weights")
+    if not values.any(-1).all():
+        raise ValueError("weights are all zero, so any fit would do. Make some of them positive.")
+    return values
+
+
+def pose(
+    frame: Any, y: Any, mask: Any, eps: Any, penalty: Any, weights: Any
+) -> tuple[Operator, Problem, Tensor]:
+    """Check a user's l1 problem on a frame or matrix. Return the signals too, for their shape."""
+
+    matrix = None if isinstance(frame, Frame) else _matrix_operator(frame)
+    y, observed = _checks.readings(y, mask, frame.num_nodes if matrix is None else matrix.rows)
+    eps, penalty = check_fidelity(eps, penalty)
+    if weights is not None:
+        if matrix is not None and callable(weights):
+            raise TypeError("A plain matrix has no frequencies, so weights must be a tensor.")
+        at = frequencies_for(frame, y) if matrix is None else y.real.new_zeros(matrix.columns)
+        weights = check_weights(weights, at)
+
+    batch = y.shape[:-1]
+    shapes = {"eps": eps.shape, "penalty": () if penalty is None else penalty.shape}
+    for name, shape in {**shapes, "weights": () if weights is None else weights.shape[:-1]}.items():
+        if len(shape) > len(batch) or any(
+            have not in (1, want) for have, want in zip(shape[::-1], batch[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"{name} has batch shape {tuple(shape)}, which does not broadcast to the signals' "
+                f"{tuple(batch)}. Pass one for all signals, or one per signal."
+            )
+    operator = frame._operator_for(y) if matrix is None else matrix
+    return *l1.pose(operator, y, observed, eps, penalty, weights), y
+
+
+def _matrix_operator(value: Any) -> Operator:
+    if isinstance(value, nn.Module):
+        raise TypeError(
+            f"Expected a dg.Frame or a matrix, but got a {type(value).__name__}. "
+            "Make a frame from a graph, as in dg.LiDGFF(graph)."
+        )
+    matrix = _checks.as_floating(value, "The frame")
+    if matrix.ndim != 2 or matrix.numel() == 0:
+        raise ValueError(f"The matrix must have shape (N, K), but has {tuple(matrix.shape)}.")
+    if matrix.layout != torch.strided:
+        matrix = matrix.to_dense()
+    if not matrix.isfinite().all():
+        raise ValueError(f"The matrix is not finite at {_checks.first(~matrix.isfinite())}.")
+    return Dense(matrix)

@@ -1,0 +1,123 @@
+"""Pictures of signals, frequencies and filters. Each function takes `ax=` and returns it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import _checks
+from .graphs.graph import Graph, require_graph
+from .graphs.layout import layout
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["signal"]
+
+
+def signal(
+    graph: Graph,
+    x: Tensor | None = None,
+    mask: Tensor | None = None,
+    *,
+    ax: Axes | None = None,
+    title: str | None = None,
+    label: str = "value",
+    cmap: str = "viridis",
+    limits: tuple[float, float] | None = None,
+    colorbar: bool = True,
+) -> Axes:
+    """Draw a signal on its graph. Arrows show one-way edges, and crosses missing nodes.
+
+    Args:
+        graph: Drawn at its coordinates, or laid out if it has none.
+        x: One signal, shape (N,), or None for the bare graph. A complex one shows its real part.
+        mask: True where x is observed.
+        ax: Where to draw; a new figure if None.
+        title: The title of the axes.
+        label: The label of the colour bar.
+        cmap: A matplotlib colour map.
+        limits: The values at the two ends of the colour map.
+        colorbar: Whether to add a colour bar.
+    """
+    graph = require_graph(graph, "plot.signal")
+    shown = torch.zeros(graph.num_nodes, device="cpu") if x is None else x
+    values, observed = (_array(t) for t in _checks.readings(shown, mask, graph.num_nodes))
+    _require_one(values, "plot.signal")
+    ax = _axes(
+        ax, title, *(("x", "y") if graph.coordinates is not None else ("layout x", "layout y"))
+    )
+    points = _positions(graph)
+    _draw_edges(ax, graph, points)
+
+    across, up = points.T
+    size = float(np.clip(5000 / graph.num_nodes, 4, 110))
+    colours: dict[str, Any] = {"color": "C0"}
+    if x is not None:
+        low, high = limits or (None, None)
+        colours = {"c": values[observed], "cmap": cmap, "vmin": low, "vmax": high}
+    outline = 0.4 if size > 10 else 0
+    dots = ax.scatter(
+        across[observed], up[observed], s=size, edgecolors="0.3", lw=outline, zorder=3, **colours
+    )
+    if not observed.all():
+        ax.scatter(
+            across[~observed],
+            up[~observed],
+            s=0.6 * size,
+            marker="x",
+            c="0.1",
+            lw=1,
+            label="missing",
+        )
+        ax.legend(loc="best", fontsize="small", handletextpad=0.2)
+    if x is not None and colorbar:
+        ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.85)
+    ax.set_aspect("equal", adjustable="datalim")
+    return ax
+
+
+def _array(x: Tensor) -> np.ndarray:
+    x = x.detach().cpu()
+    return (x if x.dtype == torch.bool else x.real.double()).numpy(force=True)
+
+
+def _require_one(values: np.ndarray, caller: str) -> None:
+    if values.ndim != 1:
+        raise ValueError(f"{caller} draws one signal, but got shape {values.shape}. Pass x[i].")
+
+
+def _axes(ax: Axes | None, title: str | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if title is not None:
+        ax.set_title(title)
+    return ax
+
+
+def _positions(graph: Graph) -> np.ndarray:
+    points = layout(graph) if graph.coordinates is None else _array(graph.coordinates)
+    if points.shape[1] == 3:  # an oblique view, so that depth stays visible
+        points = points[:, :2] + points[:, 2:] * [0.25, 0.15]
+    return points
+
+
+def _draw_edges(ax: Axes, graph: Graph, points: np.ndarray) -> None:
+    from matplotlib.collections import LineCollection
+
+    source, target = graph.edge_index.cpu().numpy()
+    mutual = np.isin(source * graph.num_nodes + target, target * graph.num_nodes + source)
+    once = ~mutual | (source < target)
+    lines = np.stack([points[source[once]], points[target[once]]], 1)
+    ax.add_collection(LineCollection(list(lines), colors="0.75", linewidths=0.7, zorder=1))
+    if not mutual.all():
+        start, end = points[source[~mutual]], points[target[~mutual]]
+        arrows = (*start.T, *(0.65 * (end - start)).T)  # heads stay clear of the nodes
+        style: dict[str, Any] = {"width": 0.002, "headwidth": 8, "headlength": 10, "color": "0.5"}
+        ax.quiver(*arrows, angles="xy", scale_units="xy", scale=1, headaxislength=9, **style)

@@ -1,0 +1,1 @@
+"""Numerics that know no graphs. Private: use the names that dgff_torch exports."""

@@ -1,0 +1,73 @@
+"""Conjugate gradients on a batch of systems, one per row, each with its own stopping time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .prox import divide, dot, norm
+
+Map = Callable[[Tensor], Tensor]
+
+_CHECK_EVERY = 5
+
+
+def conjugate_gradients(
+    apply: Map, b: Tensor, tol: float, max_iter: int, precondition: Map | None = None
+) -> tuple[Tensor, Tensor]:
+    """Solve A x = b for positive definite A. Return x, and which rows converged, (..., 1)."""
+    x, r = torch.zeros_like(b), b.clone()
+    goal = tol * norm(b)
+    s = r if precondition is None else precondition(r)
+    direction, energy = s.clone(), dot(r, s)
+    running = goal > 0
+    for i in range(max_iter):
+        if i % _CHECK_EVERY == 0 and not running.any():
+            break
+        image = apply(direction)
+        length = divide(energy, dot(direction, image)) * running
+        x.addcmul_(direction, length)
+        r.addcmul_(image, length, value=-1)
+        running = running & (norm(r) > goal)
+        s = r if precondition is None else precondition(r)
+        energy, before = dot(r, s), energy
+        direction = torch.addcmul(s, direction, divide(energy, before) * running)
+    return x, ~running
+
+
+class LeastSquares(NamedTuple):
+    """The least-norm minimiser x of |A x - b|, a u with x = A^H u, and which rows converged."""
+
+    x: Tensor
+    u: Tensor
+    converged: Tensor
+
+
+def least_squares(
+    apply: Map, adjoint: Map, b: Tensor, size: float, tol: float, max_iter: int
+) -> LeastSquares:
+    """Run conjugate gradients on the normal equations. A, of norm near `size`, may be singular."""
+    r, s = b.clone(), adjoint(b)
+    x, u = torch.zeros_like(s), torch.zeros_like(b)
+    direction, source, slope = s, r.clone(), norm(s)
+    goal = tol * norm(b)
+    # A residual that A^H cannot see is as small as it gets.
+    unseen = size * max(tol / 10, 10 * torch.finfo(goal.dtype).eps)
+    running = slope > unseen * norm(b)
+    for i in range(max_iter):
+        if i % _CHECK_EVERY == 0 and not running.any():
+            break
+        image = apply(direction)
+        length = torch.where(running, (slope / norm(image)).square_(), 0)
+        x.addcmul_(direction, length)
+        u.addcmul_(source, length)
+        r.addcmul_(image, length, value=-1)
+        s = adjoint(r)
+        slope, before, left = norm(s), slope, norm(r)
+        running = running & (left > goal) & (slope > unseen * left)
+        turn = torch.where(running, (slope / before).square_(), 0)
+        direction, source = s.addcmul_(direction, turn), torch.addcmul(r, source, turn)
+    return LeastSquares(x, u, ~running)

@@ -1,0 +1,104 @@
+"""Eigenvectors that depend on the matrix alone, not on the solver that found them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._runtime import require_memory
+from .sparse import SparseMatrix
+
+# Eigenvalues closer than this share of the largest count as one repeated eigenvalue.
+_REPEATED = 1e-11
+# A weighted sum that cancels to this share of its terms is zero by symmetry.
+_CANCELS = 1e-6
+# Up to this size a dense decomposition is as quick as a sparse one.
+_DENSE_UP_TO = 1500
+
+
+def decompose(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]:
+    """The lowest `count` eigenvalues and vectors of a positive semi-definite matrix.
+
+    Repeated eigenvalues come back exactly equal, and the zero ones exactly zero.
+    """
+    size, entry = matrix.size, matrix.values.element_size()
+    if size <= _DENSE_UP_TO or count > size // 4:
+        require_memory(
+            4 * size**2 * entry,  # the matrix, its vectors and twice as much workspace
+            matrix.values.device,
+            f"A dense decomposition of {size:,} nodes",
+            "Keep only the lowest frequencies, as in GFB(graph, num_vectors=200) or "
+            "--num-vectors 200, or filter with ChebyshevFilter, which decomposes nothing.",
+        )
+        values, vectors = torch.linalg.eigh(matrix.dense())
+    else:
+        from .lanczos import lowest_eigenpairs
+
+        task = f"Finding {count:,} eigenvectors on {size:,} nodes"
+        require_memory(5 * size * count * entry, matrix.values.device, task, "Lower num_vectors.")
+        values, vectors = lowest_eigenpairs(matrix, count)
+
+    resolution = _REPEATED * float(matrix.values.abs().max())
+    values = torch.where(values > resolution, values, 0)
+    repeated = list(_runs(values, resolution))
+    if repeated:
+        # Neither probe singles out a basis that an eigensolver chose; only the last sees numbering.
+        position = torch.arange(size, device=values.device, dtype=values.dtype)
+        probes = [_signature(values, vectors), torch.log(position + torch.pi)]
+        for run in repeated:
+            values[run] = values[run].mean()
+            vectors[:, run] = _fix_basis(vectors[:, run], probes)
+    values, vectors = values[:count], vectors[:, :count]
+    return values, fix_phases(values, vectors)
+
+
+def fix_phases(values: Tensor, vectors: Tensor) -> Tensor:
+    """Turn each column so that a weighted sum of its entries is real and positive.
+
+    The weights are |u|^2. Where that sum cancels they are the nodes' signatures, and where the
+    graph is so symmetric that this cancels too, they pick the first large entry.
+    """
+    power = (vectors * vectors.conj()).real
+    anchor, unclear = _weighted_sum(power, vectors)
+    if unclear.any():
+        rest = vectors[:, unclear]
+        second, symmetric = _weighted_sum(_signature(values, vectors)[:, None], rest)
+        size = rest.detach().abs()
+        first_large = (size > 0.37 * size.amax(0)).to(torch.uint8).argmax(0, keepdim=True)
+        last_resort = rest.gather(0, first_large)[0]
+        anchor = anchor.masked_scatter(unclear, torch.where(symmetric, last_resort, second))
+    return vectors * anchor.sgn().conj()
+
+
+def _weighted_sum(weights: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    terms = weights * vectors
+    total = terms.sum(0)
+    rounding = 30 * torch.finfo(weights.dtype).eps
+    return total, total.abs() <= max(_CANCELS, rounding) * terms.abs().sum(0)
+
+
+def _signature(values: Tensor, vectors: Tensor) -> Tensor:
+    """Describe each node's place in the graph by a diagonal entry of a function of the matrix."""
+    response = 1 / (1 + 8 * values / values.max().clamp_min(1e-30))
+    return (vectors * vectors.conj()).real @ response
+
+
+def _runs(values: Tensor, resolution: float) -> Iterator[slice]:
+    """The stretches of two or more ascending values that lie within `resolution` of the next."""
+    ends = [*((values.diff() > resolution).nonzero()[:, 0] + 1).tolist(), len(values)]
+    for start, end in zip([0, *ends], ends, strict=False):
+        if end - start > 1:
+            yield slice(start, end)
+
+
+def _fix_basis(space: Tensor, probes: list[Tensor]) -> Tensor:
+    """The basis of a subspace that diagonalises the first probe, then the next within its ties."""
+    probe, *others = probes
+    levels, rotation = torch.linalg.eigh(space.mH @ (probe[:, None] * space))
+    space = space @ rotation
+    if others:
+        for run in _runs(levels, _CANCELS * float(probe.max())):
+            space[:, run] = _fix_basis(space[:, run], others)
+    return space

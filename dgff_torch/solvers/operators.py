@@ -1,0 +1,223 @@
+"""Linear maps from coefficients to signals: all that a solver knows of a frame."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._runtime import cast
+from .matmul import repeated_product
+
+# Below this many multiplications a product costs less than the calls of a structured map.
+_CALL_BOUND = 2_000_000
+
+
+class Operator(ABC):
+    """A matrix F of shape (rows, columns), applied along the last dimension.
+
+    Columns lie in whatever order is fastest and may include zero padding. `order` lists the
+    columns that users see, in their order; `pack` and `unpack` translate.
+    """
+
+    rows: int
+    columns: int
+    dtype: torch.dtype
+    device: torch.device
+    order: Tensor | None = None
+    orthonormal: bool = False
+
+    @abstractmethod
+    def apply(self, a: Tensor) -> Tensor:
+        """Return F a, as a new tensor."""
+
+    @abstractmethod
+    def adjoint(self, x: Tensor) -> Tensor:
+        """Return F^H x, as a new tensor."""
+
+    @abstractmethod
+    def to(self, like: Tensor) -> Operator:
+        """The same map in the precision and on the device of a tensor, complex if either is."""
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether a gradient flows into any tensor of the map."""
+        return any(x.requires_grad for x in vars(self).values() if isinstance(x, Tensor | Operator))
+
+    def detach(self) -> Operator:
+        """The same map, cut off from autograd."""
+        parts = {k: x.detach() for k, x in vars(self).items() if isinstance(x, Tensor | Operator)}
+        detached = copy.copy(self)
+        vars(detached).update(parts)
+        return detached
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """An upper bound on the largest eigenvalue of F F^H."""
+        if self.orthonormal:
+            return 1.0
+        with torch.no_grad():
+            if min(self.rows, self.columns) <= 256:
+                return float(torch.linalg.matrix_norm(self.matrix(), 2)) ** 2 or 1.0
+            x = probe(self.rows, self.device).to(self.dtype)
+            for _ in range(60):
+                x = self.apply(self.adjoint(x / torch.linalg.vector_norm(x)))
+            # Power iteration approaches from below.
+            return 1.06 * float(torch.linalg.vector_norm(x).nan_to_num()) or 1.0
+
+    def matrix(self) -> Tensor:
+        """F written out."""
+        return self.adjoint(torch.eye(self.rows, dtype=self.dtype, device=self.device)).conj()
+
+    def tuned(self, batch: int) -> Operator:
+        """The same map, prepared for many products with this many vectors and no gradient."""
+        if self.rows * self.columns * max(batch, 8) <= _CALL_BOUND:
+            return self._written_out.tuned(batch)
+        return self
+
+    @cached_property
+    def _written_out(self) -> Dense:
+        return Dense(self.matrix().resolve_conj())
+
+    def pack(self, a: Tensor, fill: float = 0.0) -> Tensor:
+        """Rearrange per-coefficient values from the users' order into the columns'."""
+        if self.order is None:
+            return a
+        return a.new_full((*a.shape[:-1], self.columns), fill).index_copy(-1, self.order, a)
+
+    def unpack(self, a: Tensor) -> Tensor:
+        """Undo pack."""
+        return a if self.order is None else a.index_select(-1, self.order)
+
+
+def probe(length: int, device: torch.device) -> Tensor:
+    """A fixed vector with no structure, drawn without the global generator."""
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(length, generator=generator, device="cpu", dtype=torch.float32).to(device)
+
+
+class Dense(Operator):
+    """A stored matrix."""
+
+    def __init__(
+        self, values: Tensor, orthonormal: bool = False, squared_norm: float | None = None
+    ) -> None:
+        self.values = values
+        self.rows, self.columns = values.shape
+        self.dtype, self.device = values.dtype, values.device
+        self.orthonormal = orthonormal
+        self._known_norm = squared_norm
+        if squared_norm is not None:
+            self.squared_norm = squared_norm
+
+    def apply(self, a: Tensor) -> Tensor:
+        return a @ self.values.mT
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        return x @ self.values.conj()
+
+    def matrix(self) -> Tensor:
+        return self.values
+
+    def to(self, like: Tensor) -> Dense:
+        values = self.values.to(like) if like.is_complex() else cast(self.values, like)
+        return Dense(values, self.orthonormal, self._known_norm)
+
+    def tuned(self, batch: int) -> Operator:
+        return self._prepared
+
+    @cached_property
+    def _prepared(self) -> Dense:
+        return _Prepared(self.values.detach(), self.orthonormal, self._known_norm)
+
+
+class _Prepared(Dense):
+    """A stored matrix laid out once for each direction of the product."""
+
+    def __init__(self, values: Tensor, orthonormal: bool, squared_norm: float | None) -> None:
+        super().__init__(values, orthonormal, squared_norm)
+        self._forward = repeated_product(values.mT)
+        self._backward = repeated_product(values.conj())
+
+    def apply(self, a: Tensor) -> Tensor:
+        return self._forward(a)
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        return self._backward(x)
+
+
+class Mixing(Operator):
+    """C = [I, B_1, ..., B_L], where column k of B_l is lower[l, k] e_k + upper[l, k] e_(k+1).
+
+    Each B_l has a column for every gap, zero where the gap gets no vector, so that a product is
+    a few passes over contiguous slices.
+    """
+
+    def __init__(self, lower: Tensor, upper: Tensor, order: Tensor) -> None:
+        self.lower, self.upper, self.order = lower, upper, order
+        layers, gaps = lower.shape
+        self.rows, self.columns = gaps + 1, gaps + 1 + layers * gaps
+        self.dtype, self.device = upper.dtype, upper.device
+        self._sizes = [gaps + 1] + [gaps] * layers
+
+    def apply(self, a: Tensor) -> Tensor:
+        own, *layers = a.split(self._sizes, -1)
+        x = own.clone(memory_format=torch.contiguous_format)
+        for b, lower, upper in zip(layers, self.lower, self.upper, strict=True):
+            x[..., :-1].addcmul_(b, lower)
+            x[..., 1:].addcmul_(b, upper)
+        return x
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        below, above = x[..., :-1], x[..., 1:]
+        pairs = zip(self.lower, self.upper.conj(), strict=True)
+        return torch.cat([x, *((below * lo).addcmul_(above, up) for lo, up in pairs)], -1)
+
+    def to(self, like: Tensor) -> Mixing:
+        assert self.order is not None
+        upper = self.upper.to(like) if like.is_complex() else cast(self.upper, like)
+        return Mixing(cast(self.lower, like), upper, self.order.to(like.device))
+
+    @cached_property
+    def squared_norm(self) -> float:
+        # Gershgorin's bound on the tridiagonal C C^H; 3 for the LiDGFF, and nearly attained.
+        lower, upper = self.lower.detach().abs(), self.upper.detach().abs()
+        sums = lower.new_ones(self.rows)
+        sums[:-1] += (lower * (lower + upper)).sum(0)
+        sums[1:] += (upper * (lower + upper)).sum(0)
+        return float(sums.max())
+
+
+class Product(Operator):
+    """F = U C, where U has orthonormal columns."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        self.outer, self.inner = outer, inner
+        self.rows, self.columns, self.order = outer.rows, inner.columns, inner.order
+        self.dtype, self.device = outer.dtype, outer.device
+
+    def apply(self, a: Tensor) -> Tensor:
+        return self.outer.apply(self.inner.apply(a))
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(x))
+
+    def matrix(self) -> Tensor:
+        return self.inner.adjoint(self.outer.matrix().conj()).conj()
+
+    def to(self, like: Tensor) -> Product:
+        return Product(self.outer.to(like), self.inner.to(like))
+
+    @cached_property
+    def squared_norm(self) -> float:
+        return self.inner.squared_norm
+
+    def tuned(self, batch: int) -> Operator:
+        tuned = super().tuned(batch)
+        if tuned is self:
+            tuned = copy.copy(self)
+            tuned.outer = self.outer.tuned(batch)
+        return tuned

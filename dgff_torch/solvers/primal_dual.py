@@ -1,0 +1,81 @@
+"""The batched primal-dual loop: step, check, retire, restart."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .operators import Operator
+from .problem import Point, Problem, certify
+from .prox import norm, shrink, shrink_norm
+from .schemes import Scheme
+
+
+def iterate(
+    operator: Operator,
+    problem: Problem,
+    start: Point,
+    kind: type[Scheme],
+    tol: float,
+    max_iter: int,
+) -> Point:
+    """Run each row until it is solved, proves infeasible or has taken max_iter steps in all."""
+    index = torch.arange(len(start.a), device=start.a.device)
+    result, point = start.take(index), start.take(index)
+    scheme, coupling = kind.start(point), kind.coupling(operator)
+    tuned, taken = operator.tuned(len(index)), int(point.iterations.max())
+
+    while True:
+        # A check costs about three steps, so long runs check less often.
+        count = min(kind.check_every * min(1 + taken // 400, 4), max_iter - taken)
+        moves = _steps(tuned, problem, point, scheme, coupling, count)
+        taken += count
+
+        point.residual, point.gap, point.infeasible = certify(tuned, problem, point.a, point.z)
+        done = (point.solved(tol) | point.infeasible | (point.iterations >= max_iter))[:, 0]
+        finished = done.nonzero()[:, 0]
+        if len(finished):
+            result.put(index[finished], point.take(finished))
+            if len(finished) == len(index):
+                return result
+            rows = (~done).nonzero()[:, 0]
+            problem, point, scheme = problem.take(rows), point.take(rows), scheme.take(rows)
+            index, moves = index[rows], moves[rows]
+            tuned, taken = operator.tuned(len(rows)), int(point.iterations.max())
+
+        scheme.adapt(problem, point, moves, coupling)
+
+
+def _steps(
+    operator: Operator, problem: Problem, point: Point, scheme: Scheme, coupling: float, count: int
+) -> Tensor:
+    """Take steps, and leave the last one's result in `point`. Return its two lengths, (B, 2).
+
+    Each row is measured in units of its own primal step size. That makes the step size 1 for all
+    of them and the dual one `coupling`, which saves passes over the coefficients.
+    """
+    step = point.step
+    a, z, y = scheme.a / step, scheme.z, problem.y / step
+    gain = coupling * problem.mask
+    ball = bool(problem.eps.any())
+    radius = (coupling * problem.eps / step).clamp_min_(torch.finfo(step.dtype).tiny)
+    damping = None if problem.penalty is None else 1 / (1 + coupling * problem.penalty / step)
+    blend = scheme.blender(step, count)
+
+    for i in range(count):
+        pull = operator.adjoint(z)
+        next_a = shrink(torch.sub(a, pull, out=pull), problem.weights)
+        mirror_a = torch.lerp(a, next_a, 2.0, out=pull)
+        misfit = operator.apply(mirror_a).sub_(y)
+        next_z = torch.addcmul(z, misfit, gain, out=misfit)
+        if ball:
+            next_z = shrink_norm(next_z, radius)
+        elif damping is not None:
+            next_z.mul_(damping)
+        if i == count - 1:
+            moves = torch.cat([norm(next_a - a), norm(next_z - z) / coupling**0.5], -1)
+        a, z = blend(i, a, next_a, mirror_a, z, next_z)
+
+    scheme.a, scheme.z = a * step, z
+    point.a, point.z, point.iterations = next_a * step, next_z, point.iterations + count
+    return moves * step.sqrt()

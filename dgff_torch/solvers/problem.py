@@ -1,0 +1,136 @@
+"""A batch of l1 problems, and the conditions under which a point solves one."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._runtime import cast
+from .operators import Operator
+from .prox import dot, norm
+
+T = TypeVar("T", bound="Rows")
+
+# Weights this far below their mean count as no cost when the dual point is made feasible.
+_NEGLIGIBLE_WEIGHT = 1e-2
+# Gaps are relative to the objective, or to this share of the signal's norm if that is more.
+_SMALLEST_OBJECTIVE = 1e-3
+# A lower bound this many times the objective shows that nothing satisfies the constraint.
+_INFEASIBLE_RATIO = 1e3
+
+
+@dataclass
+class Rows:
+    """Tensors of shape (B, ...) with a row per signal. Those of one dimension are shared."""
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: x for name, x in vars(self).items() if x is not None}
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether a gradient flows into any of the tensors."""
+        return any(x.requires_grad for x in self._tensors().values())
+
+    def detach(self: T) -> T:
+        """Cut off from autograd."""
+        return dataclasses.replace(self, **{n: x.detach() for n, x in self._tensors().items()})
+
+    def take(self: T, rows: Tensor) -> T:
+        """Copy some rows out."""
+        taken = {name: x.index_select(0, rows) for name, x in self._tensors().items() if x.ndim > 1}
+        return dataclasses.replace(self, **taken)
+
+    def put(self: T, rows: Tensor, source: T) -> None:
+        """Overwrite some rows."""
+        for name, x in self._tensors().items():
+            x.index_copy_(0, rows, getattr(source, name).to(x))
+
+    def to(self: T, like: Tensor) -> T:
+        """Change precision."""
+        tensors = self._tensors().items()
+        inexact = {n: cast(x, like) for n, x in tensors if x.is_floating_point() or x.is_complex()}
+        return dataclasses.replace(self, **inexact)
+
+
+@dataclass
+class Problem(Rows):
+    """Minimise sum(weights |a|) + g(mask (F a - y)), for each row.
+
+    g is the indicator of the ball of radius eps or, given a penalty, |r|^2 / (2 penalty).
+    y is zero where the 0/1 mask is. Weights of None are all 1.
+    """
+
+    y: Tensor
+    mask: Tensor
+    eps: Tensor
+    penalty: Tensor | None
+    weights: Tensor | None
+
+    def softness(self, z: Tensor) -> Tensor:
+        """The ratio of the misfit to the dual point z at a solution: zero for an exact fit."""
+        if self.penalty is not None:
+            return self.penalty
+        return self.eps / norm(z).clamp_min(torch.finfo(self.eps.dtype).eps)
+
+
+@dataclass
+class Point(Rows):
+    """Coefficients a, the dual point z, and how far each row has come."""
+
+    a: Tensor
+    z: Tensor
+    step: Tensor
+    iterations: Tensor
+    residual: Tensor
+    gap: Tensor
+    infeasible: Tensor
+
+    def solved(self, tol: float) -> Tensor:
+        """Flag the rows that meet both stopping conditions, shape (B, 1)."""
+        return torch.maximum(self.residual, self.gap) <= tol
+
+
+class Certificate(NamedTuple):
+    """Relative distances from feasibility and optimality, shape (B, 1) each."""
+
+    residual: Tensor
+    gap: Tensor
+    infeasible: Tensor
+
+
+def certify(operator: Operator, problem: Problem, a: Tensor, z: Tensor) -> Certificate:
+    """Measure a primal-dual pair of a problem scaled to |y| = 1 and a mean weight of 1."""
+    misfit = norm(operator.apply(a).sub_(problem.y).mul_(problem.mask))
+    size, pull, dual_norm = a.abs(), operator.adjoint(z).abs(), norm(z)
+    weights = problem.weights
+
+    # Shrinking z until |F^H z| <= weights turns its objective into a lower bound on the optimum.
+    if weights is None:
+        primal = size.sum(-1, keepdim=True)
+        overshoot = pull.amax(-1, keepdim=True).clamp_min_(1)
+    else:
+        primal = dot(size, weights)
+        ratio = torch.where(weights > _NEGLIGIBLE_WEIGHT, pull / weights, 0)
+        overshoot = ratio.amax(-1, keepdim=True).clamp_min_(1)
+    dual_norm = dual_norm / overshoot
+    dual = -dot(z, problem.y) / overshoot - problem.eps * dual_norm
+    if problem.penalty is None:
+        residual = (misfit - problem.eps).clamp_min_(0)
+    else:
+        residual = torch.zeros_like(misfit)
+        primal = primal + misfit.square() / (2 * problem.penalty)
+        dual = dual - problem.penalty * dual_norm.square() / 2
+
+    # A point outside the constraint undercuts the optimum by up to |z| times its distance.
+    undercut = dual_norm * residual
+    scale = primal.clamp_min(_SMALLEST_OBJECTIVE)
+    gap = torch.maximum((primal - dual).abs(), undercut) / scale
+    if weights is not None:
+        # No shrinking repairs a violation where the weight is zero, so it counts by itself.
+        violation = (pull / overshoot - weights).clamp_min_(0)
+        gap = torch.maximum(gap + dot(violation, size) / scale, violation.amax(-1, keepdim=True))
+    return Certificate(residual, gap, dual > _INFEASIBLE_RATIO * primal.clamp_min(1))

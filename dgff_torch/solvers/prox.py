@@ -1,0 +1,45 @@
+"""Proximal maps and row-wise reductions. Every function treats each row as its own vector."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def norm(x: Tensor) -> Tensor:
+    """The l2 norm of each row, shape (..., 1)."""
+    if x.is_complex():  # far quicker than the complex reduction, which takes a modulus per entry
+        x = torch.view_as_real(x.resolve_conj()).flatten(-2)
+    return torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+
+
+def dot(x: Tensor, y: Tensor) -> Tensor:
+    """The real inner product of each pair of rows, shape (..., 1)."""
+    return (x.conj() * y).real.sum(-1, keepdim=True)
+
+
+def divide(top: Tensor, bottom: Tensor) -> Tensor:
+    """Divide by a non-negative number, giving zero (and a finite gradient) where it is zero."""
+    positive = bottom > 0
+    return top * positive / torch.where(positive, bottom, 1)
+
+
+def shrink(x: Tensor, threshold: Tensor | None) -> Tensor:
+    """Soft-threshold: the proximal map of the weighted l1 norm. None stands for thresholds of 1."""
+    if x.is_complex():
+        if x.requires_grad:
+            size = x.abs()
+            return x * divide((size - (1 if threshold is None else threshold)).clamp_min(0), size)
+        tiny = torch.finfo(x.dtype).tiny
+        inverse = (x.real * x.real).addcmul_(x.imag, x.imag).clamp_min_(tiny).rsqrt_()
+        if threshold is not None:
+            inverse = inverse * threshold
+        return x * inverse.neg_().add_(1).clamp_min_(0)
+    if threshold is None:
+        return torch.nn.functional.softshrink(x, 1.0)
+    return x - torch.clamp(x, -threshold, threshold)
+
+
+def shrink_norm(x: Tensor, radius: Tensor) -> Tensor:
+    """The proximal map of radius * |x|_2: x less its projection on the ball. Needs radius > 0."""
+    return torch.addcmul(x, x, radius / torch.maximum(norm(x), radius), value=-1)

@@ -1,0 +1,123 @@
+"""Three ways to chain primal-dual steps: where the next one starts, and how long it is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .operators import Operator
+from .problem import Point, Problem, Rows
+from .prox import norm
+
+# (step number, a, its successor, 2 * successor - a, z, its successor) -> the next start (a, z).
+# The first and third tensors may be overwritten.
+Blend = Callable[[int, Tensor, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+@dataclass
+class Scheme(Rows):
+    """The paper's iteration: plain steps of a fixed size. (a, z) is where the next one starts."""
+
+    check_every: ClassVar[int] = 50
+
+    a: Tensor
+    z: Tensor
+
+    @classmethod
+    def start(cls, point: Point) -> Scheme:
+        return cls(point.a, point.z)
+
+    @staticmethod
+    def coupling(operator: Operator) -> float:
+        """The product of the two step sizes. Convergence needs it below 1 / |F|^2."""
+        return min(1 / 12, Relaxed.coupling(operator))
+
+    def blender(self, step: Tensor, count: int) -> Blend:
+        """The rule for the next `count` steps, which measure a in units of `step`."""
+        return lambda i, a, next_a, mirror_a, z, next_z: (next_a, next_z)
+
+    def adapt(self, problem: Problem, point: Point, moves: Tensor, coupling: float) -> None:
+        """React to a check, given the primal and dual lengths of the last step."""
+
+
+@dataclass
+class Relaxed(Scheme):
+    """Overshoot every step. With noise or a penalty this takes half as many steps as Halpern."""
+
+    check_every: ClassVar[int] = 10
+
+    @staticmethod
+    def coupling(operator: Operator) -> float:
+        return 0.998 / operator.squared_norm
+
+    def blender(self, step: Tensor, count: int) -> Blend:
+        return lambda i, a, next_a, mirror_a, z, next_z: (
+            a.lerp_(next_a, 1.8),
+            torch.lerp(z, next_z, 1.8),
+        )
+
+    def adapt(self, problem: Problem, point: Point, moves: Tensor, coupling: float) -> None:
+        # Coefficients that move much more than the dual are sliding along a face, and need longer
+        # steps. Otherwise the pair oscillates, which steps near the softness damp best.
+        change = (moves[:, :1] / (1.7 * moves[:, 1:])).nan_to_num(1.0).clamp(0.65, 2)
+        damped = 3 * coupling * problem.softness(point.z)
+        point.step = torch.maximum(point.step * change, torch.minimum(damped, 2 * point.step))
+
+
+@dataclass
+class Halpern(Scheme):
+    """Reflect every step and average it with an anchor, which restarts move forward."""
+
+    check_every: ClassVar[int] = 20
+
+    anchor_a: Tensor
+    anchor_z: Tensor
+    age: Tensor
+    move_at_restart: Tensor
+    last_move: Tensor
+
+    @classmethod
+    def start(cls, point: Point) -> Halpern:
+        never = torch.full_like(point.step, torch.inf)
+        return cls(point.a, point.z, point.a, point.z, torch.zeros_like(never), never, never)
+
+    @staticmethod
+    def coupling(operator: Operator) -> float:
+        return Relaxed.coupling(operator)
+
+    def blender(self, step: Tensor, count: int) -> Blend:
+        anchor_a, anchor_z = self.anchor_a / step, self.anchor_z
+        ages = self.age + torch.arange(1, count + 1, device=step.device).view(-1, 1, 1)
+        shares = (1 / (ages + 1)).to(anchor_a.dtype).unbind()
+        self.age = ages[-1]
+        return lambda i, a, next_a, mirror_a, z, next_z: (
+            mirror_a.lerp_(anchor_a, shares[i]),
+            torch.lerp(z, next_z, 2.0).lerp_(anchor_z, shares[i]),
+        )
+
+    def adapt(self, problem: Problem, point: Point, moves: Tensor, coupling: float) -> None:
+        move = norm(moves)
+        progressed = move <= 0.2 * self.move_at_restart
+        stalled = (move <= 0.8 * self.move_at_restart) & (move > self.last_move)
+        due = progressed | stalled | (self.age >= 0.4 * point.iterations)
+        self.last_move = move
+        rows = due[:, 0].nonzero()[:, 0]
+        if not len(rows):
+            return
+        a, z, step = (x.index_select(0, rows) for x in (point.a, point.z, point.step))
+
+        # The best step size makes both halves travel alike; travel at rounding level says nothing.
+        noise = torch.finfo(step.dtype).eps
+        primal = norm(a - self.anchor_a.index_select(0, rows)) + noise * norm(a)
+        dual = norm(z - self.anchor_z.index_select(0, rows)) + noise * norm(z)
+        change = (coupling**0.5 * primal / (dual * step)).nan_to_num(1.0).clamp(0.1, 10)
+        point.step = point.step.index_copy(0, rows, step * change**0.3)
+
+        self.a, self.anchor_a = self.a.index_copy_(0, rows, a), self.anchor_a.index_copy(0, rows, a)
+        self.z, self.anchor_z = self.z.index_copy_(0, rows, z), self.anchor_z.index_copy(0, rows, z)
+        self.age = self.age.masked_fill(due, 0)
+        self.move_at_restart = torch.where(due, move, self.move_at_restart)

@@ -1,0 +1,46 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import dgff_torch as dg
+from tests.support import random_graph, seeded, shared_data
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_theorem_1(seed):
+    alpha, beta = (0.05 + 0.9 * torch.rand(2, generator=seeded(seed))).tolist()
+    graph = random_graph(5 + seed, seed, directed=seed % 2)
+    basis, laplacian = dg.MagGFB(graph, 0.2), graph.magnetic_laplacian(0.2)
+    frame, u, values = dg.LiDGFF(basis, alpha, beta), basis.matrix, basis.frequencies
+    total, f = alpha**2 + beta**2, frame.matrix
+    assert_close(f[:, ::2], u)
+    assert_close(f[:, 1::2], (alpha * u[:, :-1] + beta * u[:, 1:]) / total**0.5)
+    assert_close(frame.frequencies[1::2], (alpha**2 * values[:-1] + beta**2 * values[1:]) / total)
+    assert_close(frame.frequencies, (f.mH @ laplacian @ f).diagonal().real)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_even_mixing_halves_the_dispersion_and_has_bounds_within_1_and_3(seed):
+    frame = dg.LiDGFF(random_graph(seed=seed))
+    halved = dg.spectral_dispersion(frame.basis.frequencies) / 2
+    assert_close(dg.spectral_dispersion(frame.frequencies), halved)
+    low, high = frame.bounds()
+    assert 1 - 1e-12 <= low <= high <= 3
+
+
+def test_a_gap_gets_a_vector_for_each_threshold_it_reaches():
+    graph = dg.Graph([[0, 1, 0], [1, 0, 1], [0, 1, 0]]).double()  # frequencies 0, 1, 3
+    frame = dg.LrLiDGFF(graph, [1, 1.5, 1.75, 5, torch.inf])
+    assert frame.frequencies.tolist() == pytest.approx([0, 0.5, 1, 1.5, 2, 2.5, 3])
+    assert_close(dg.total_variation(graph, frame.matrix.T), frame.frequencies)
+    assert dg.LrLiDGFF(graph, 9).num_vectors == 3
+    with pytest.raises(ValueError, match="ascending"):
+        dg.LrLiDGFF(graph, [2, 1])
+
+
+def test_the_papers_size_on_minnesota():
+    assert dg.LrLiDGFF(dg.datasets.minnesota()).num_vectors == 4649
+
+
+def test_the_papers_size_on_the_us_states():
+    assert dg.LrLiDGFF(shared_data("us_states")[0].symmetrized()).num_vectors == 88
