@@ -8,7 +8,7 @@ import warnings
 
 from .common import print_machine
 
-PARTS = ("recovery",)
+PARTS = ("recovery", "designs")
 
 
 def main() -> None:

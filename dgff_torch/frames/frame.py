@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._runtime import cast, double, eager, working_dtype
+from ..graphs.graph import Graph
 from ..solvers import l1
 from ..solvers.operators import Operator, Product
 
@@ -148,6 +149,12 @@ class Basis(Frame):
 
     #: Whether the vectors are eigenvectors, so that mixing two also mixes their frequencies.
     _eigenvectors = True
+    graph: Graph
+
+    @property
+    def _varies(self) -> bool:
+        """Whether training can change the vectors or their frequencies."""
+        return False
 
     @abstractmethod
     def _variation(self, x: Tensor) -> Tensor:

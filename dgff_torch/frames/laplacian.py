@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -20,7 +21,6 @@ from .frame import Basis
 class LaplacianBasis(Basis):
     """A decomposition kept in buffers, and renewed when what it was made from has changed."""
 
-    graph: Graph
     _values: Tensor
     _vectors: Tensor
     # The weights, q and precision behind the buffers; None if nothing but a cast can change them.
@@ -56,6 +56,10 @@ class LaplacianBasis(Basis):
     def _sources(self) -> list[Tensor]:
         """The tensors that training can change."""
         return [self.graph._values] if self.graph._varies else []
+
+    @property
+    def _varies(self) -> bool:
+        return bool(self._sources())
 
     @property
     def _training_now(self) -> bool:
@@ -163,7 +167,7 @@ class MagGFB(LaplacianBasis):
         return super()._sources() + ([self.q] if isinstance(self.q, Tensor) else [])
 
 
-def require_basis(basis: Any, caller: str, natural: type[Any] = GFB) -> Basis:
+def require_basis(basis: Any, caller: str, natural: Callable[[Graph], Basis] = GFB) -> Basis:
     """Check for a basis; a graph stands for its natural one."""
     if isinstance(basis, Graph):
         return natural(basis)

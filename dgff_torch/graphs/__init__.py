@@ -1,3 +1,7 @@
-"""Graphs, and builders for the common ones."""
+"""Builders for common graphs."""
 
-from .graph import Graph as Graph
+from .builders import grid, path, ring
+from .neighbours import knn
+from .random import community, sensor, stochastic_block, swiss_roll
+
+__all__ = ["community", "grid", "knn", "path", "ring", "sensor", "stochastic_block", "swiss_roll"]

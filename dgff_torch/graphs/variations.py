@@ -74,5 +74,7 @@ def spectral_dispersion(frequencies: Tensor) -> Tensor:
 
 def _falls(graph: Graph, x: Tensor) -> tuple[Tensor, Tensor]:
     x = _checks.vectors(x, graph.num_nodes)
-    source, target = graph.edge_index.to(x.device)
-    return x.index_select(-1, source) - x.index_select(-1, target), cast(graph.edge_weight, x)
+    # Copies, because autograd refuses the tensors of a graph that was built in inference mode.
+    source, target = graph.edge_index.to(x.device, copy=True)
+    fall = x.index_select(-1, source) - x.index_select(-1, target)
+    return fall, cast(graph.edge_weight, x).clone()

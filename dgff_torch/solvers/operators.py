@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._runtime import cast
+from .._runtime import cast, require_memory
 from .matmul import repeated_product
 
 # Below this many multiplications a product costs less than the calls of a structured map.
@@ -63,13 +63,19 @@ class Operator(ABC):
             if min(self.rows, self.columns) <= 256:
                 return float(torch.linalg.matrix_norm(self.matrix(), 2)) ** 2 or 1.0
             x = probe(self.rows, self.device).to(self.dtype)
-            for _ in range(60):
+            for _ in range(100):
                 x = self.apply(self.adjoint(x / torch.linalg.vector_norm(x)))
             # Power iteration approaches from below.
             return 1.06 * float(torch.linalg.vector_norm(x).nan_to_num()) or 1.0
 
     def matrix(self) -> Tensor:
         """F written out."""
+        require_memory(
+            4 * self.rows * self.columns * self.dtype.itemsize,
+            self.device,
+            f"Writing out a {self.rows:,} by {self.columns:,} frame",
+            "Use its synthesize and adjoint, which need no matrix.",
+        )
         return self.adjoint(torch.eye(self.rows, dtype=self.dtype, device=self.device)).conj()
 
     def tuned(self, batch: int) -> Operator:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import double
-from .operators import Mixing, Operator, Product, probe
+from .operators import Dense, Mixing, Operator, Product, probe
 from .problem import Point, Problem, Rows, certify
 from .prox import dot, norm
 from .stages import batches
@@ -76,7 +76,7 @@ def _settle(
         # An interpolated frame nearly always ties. Others rarely do, and are dearer to settle.
         if core.rows <= _MEDIUM:
             rows = rows[_tied(core, face.take(rows), slack[rows], masked)]
-        elif not real:  # phases would have to line up exactly
+        elif not (real and isinstance(core, Dense)):  # nothing suggests a tie
             return a
 
     goal = max(min(tol / 100, 1e-9), 4 * rounding)

@@ -3,8 +3,6 @@
 import copy
 import functools
 
-import torch
-
 import dgff_torch as dg
 from tests.support import random_graph
 
@@ -32,17 +30,26 @@ FRAMES = {
     "LiDGFF learnable": lambda s: dg.LiDGFF(_learnable(s), learnable=True),
     "MagDGFF": lambda s: dg.MagDGFF(dg.MagGFB(_directed(s), q=0.1)),
     "LrLiDGFF": lambda s: dg.LrLiDGFF(_plain(0), [0.3, 0.6, 1.0]),
+    "DFB": lambda s: dg.DFB(N),
+    "DFB directed": lambda s: dg.DFB(N, directed=True),
+    "DCB": lambda s: dg.DCB(N),
+    "SfGFB": lambda s: dg.SfGFB(_directed(s)),
+    "ADGFF ring": lambda s: dg.ADGFF(dg.DFB(N), 0.3 + s / 10),
+    "ADGFF path": lambda s: dg.ADGFF(dg.DCB(N)),
+    "ADGFF several": lambda s: dg.ADGFF(dg.DCB(N), [0.25, 0.9]),
+    "LiDGFF ring": lambda s: dg.LiDGFF(dg.DFB(N)),
+    "RGFF": lambda s: dg.RGFF(_plain(s), rho=0.4),
+    "OptDGFF": lambda s: dg.OptDGFF(_plain(s), 0.3),
+    "OptDGFF learnable": lambda s: dg.OptDGFF(dg.MagGFB(_directed(s), 0.1), learnable=True),
+    "SfDGFF": lambda s: dg.SfDGFF(build("SfGFB", s)),
+    "SfDGFF pcal": lambda s: dg.SfDGFF(build("SfGFB", s), method="pcal"),
 }
 NOT_UNIT = {"RGFF"}
 
 
 @functools.cache
 def _built(name, seed):
-    torch.set_default_dtype(torch.float64)
-    try:
-        return FRAMES[name](seed)
-    finally:
-        torch.set_default_dtype(torch.float32)
+    return FRAMES[name](seed).double()
 
 
 def build(name, seed=0):

@@ -1,0 +1,1 @@
+"""The experiments of Nitani and Kyochi: python -m benchmarks.paper [--data DIR]."""

@@ -1,0 +1,181 @@
+"""The bases of rings and paths, and their frames. All are applied by FFT, without a matrix."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._runtime import cast, double
+from ..graphs import builders
+from ..graphs.graph import Graph
+from ..solvers.operators import Operator
+from ..solvers.waves import Cosines, Exponentials, Waves
+from .frame import Basis, Frame
+
+
+class AnalyticBasis(Basis):
+    """A basis of waves whose frequency is a formula of their number of oscillations."""
+
+    _kind: type[Waves]
+    _like: Tensor  # empty; it follows casts and moves, and everything else is computed afresh
+    _waves: Tensor
+
+    def __init__(self, num_nodes: int) -> None:
+        num_nodes = _checks.integer(num_nodes, "num_nodes")
+        super().__init__(num_nodes, num_nodes)
+        self.register_buffer("_like", torch.empty(0))
+
+    @property
+    def graph(self) -> Graph:  # type: ignore[override]
+        """The graph whose basis this is."""
+        with torch.device(self._like.device):
+            return self._build_graph().to(self._like.dtype)
+
+    @property
+    def frequencies(self) -> Tensor:
+        return self._frequencies_of([0.0], self._waves)
+
+    def _operator(self, like: Tensor) -> Operator:
+        return self._kind([0.0], self._waves, like)
+
+    @abstractmethod
+    def _build_graph(self) -> Graph: ...
+
+    @abstractmethod
+    def _formula(self, oscillations: Tensor) -> Tensor: ...
+
+    def _all_frequencies(self, offsets: list[float]) -> Tensor:
+        k = double(torch.arange(self.num_nodes, device=self._like.device))
+        return self._formula(k + k.new_tensor(offsets)[:, None]).flatten()
+
+    def _by_frequency(self, offsets: list[float]) -> Tensor:
+        return self._all_frequencies(offsets).argsort(stable=True).to(self._like.device)
+
+    def _frequencies_of(self, offsets: list[float], waves: Tensor) -> Tensor:
+        return cast(self._all_frequencies(offsets), self._like)[waves]
+
+
+class DFB(AnalyticBasis):
+    """The discrete Fourier basis: the complex eigenvectors of a ring.
+
+    Ascending frequency puts the DFT's bins in the order 0, 1, -1, 2, -2 and so on.
+
+    Args:
+        num_nodes: N.
+        directed: Take the one-way ring, whose frequencies (the real parts of its eigenvalues) are
+            1 - cos(2 pi k / N), half those of the undirected ring.
+
+    Example:
+        >>> DFB(4).frequencies
+        tensor([0., 2., 2., 4.])
+    """
+
+    _kind = Exponentials
+
+    def __init__(self, num_nodes: int, directed: bool = False) -> None:
+        super().__init__(num_nodes)
+        self.directed = bool(directed)
+        self.register_buffer("_waves", self._by_frequency([0.0]))
+
+    def _build_graph(self) -> Graph:
+        return builders.ring(self.num_nodes, self.directed)
+
+    def _variation(self, x: Tensor) -> Tensor:
+        return (x - x.roll(1, -1)).abs().square().sum(-1) / (2 if self.directed else 1)
+
+    def _formula(self, oscillations: Tensor) -> Tensor:
+        folded = torch.minimum(oscillations, self.num_nodes - oscillations)
+        return (2 if self.directed else 4) * torch.sin(math.pi * folded / self.num_nodes) ** 2
+
+
+class DCB(AnalyticBasis):
+    """The discrete cosine basis (DCT-II): the eigenvectors of a path.
+
+    Args:
+        num_nodes: N.
+
+    Example:
+        >>> DCB(3).frequencies
+        tensor([0., 1., 3.])
+    """
+
+    _kind = Cosines
+
+    def __init__(self, num_nodes: int) -> None:
+        super().__init__(num_nodes)
+        self.register_buffer("_waves", self._by_frequency([0.0]))
+
+    def _build_graph(self) -> Graph:
+        return builders.path(self.num_nodes)
+
+    def _variation(self, x: Tensor) -> Tensor:
+        return x.diff().abs().square().sum(-1)
+
+    def _formula(self, oscillations: Tensor) -> Tensor:
+        return 4 * torch.sin(math.pi * oscillations / (2 * self.num_nodes)) ** 2
+
+
+class ADGFF(Frame):
+    """The analytic DGFF: a ring's or path's basis, and its waves at k + alpha oscillations.
+
+    A new vector's frequency is the basis's formula at k + alpha.
+
+    Args:
+        basis: A `DFB` or `DCB`, or a graph that is a ring or path with unit weights.
+        alpha: One offset or several, each strictly between 0 and 1. Each adds N vectors.
+
+    Example:
+        >>> ADGFF(DFB(2)).frequencies
+        tensor([0., 2., 2., 4.])
+    """
+
+    _waves: Tensor
+
+    def __init__(self, basis: Frame | Graph, alpha: float | Sequence[float] = 0.5) -> None:
+        analytic = _require_analytic(basis)
+        several = isinstance(alpha, Iterable) and getattr(alpha, "ndim", 1) > 0
+        given: Any = alpha if several else [alpha]
+        offsets = sorted(_checks.number(value, "alpha", 0, 1, strict=True) for value in given)
+        if not offsets or len(set(offsets)) < len(offsets):
+            raise ValueError(f"alpha must hold one or more distinct offsets, but is {alpha}.")
+        super().__init__(analytic.num_nodes, analytic.num_nodes * (1 + len(offsets)))
+        self.basis, self._offsets = analytic, [0.0, *offsets]
+        self.register_buffer("_waves", analytic._by_frequency(self._offsets))
+
+    @property
+    def frequencies(self) -> Tensor:
+        return self.basis._frequencies_of(self._offsets, self._waves)
+
+    def _operator(self, like: Tensor) -> Operator:
+        return self.basis._kind(self._offsets, self._waves, like)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self._offsets, dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._offsets = state.tolist()
+
+
+def _require_analytic(basis: Frame | Graph) -> AnalyticBasis:
+    if isinstance(basis, AnalyticBasis):
+        return basis
+    others = "Use LiDGFF, LrLiDGFF or OptDGFF (on an SfGFB, SfDGFF)."
+    if not isinstance(basis, Graph):
+        raise TypeError(f"ADGFF needs a DFB or DCB, but got a {type(basis).__name__}. {others}")
+    size, weight = basis.num_nodes, basis.edge_weight
+    with torch.device(weight.device):
+        for candidate in (DCB(size), DFB(size), DFB(size, directed=True)):
+            model = candidate.to(weight.dtype).graph
+            same = torch.equal(model.edge_index, basis.edge_index) and not basis._varies
+            if same and torch.equal(model.edge_weight, weight):
+                return candidate
+    raise ValueError(
+        f"ADGFF needs a ring or path with its nodes in order and fixed unit weights, but got "
+        f"{basis}. {others}"
+    )

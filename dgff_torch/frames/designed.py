@@ -1,0 +1,64 @@
+"""What the frames that come out of an optimisation share."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..solvers.solution import warn
+from ..solvers.stiefel import Report
+from .frame import Frame
+
+
+class Designed(Frame):
+    """A frame that remembers how its design went."""
+
+    _error: Tensor
+    _status: Tensor
+
+    @property
+    def error(self) -> float:
+        """How far the design is from its ideal frequencies."""
+        return float(self._error)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the design met its tolerance."""
+        return bool(self._status[0])
+
+    @property
+    def iterations(self) -> int:
+        """The steps that the design took."""
+        return int(self._status[1])
+
+    def extra_repr(self) -> str:
+        state = "" if self.converged else ", not converged"
+        return f", design error {self.error:.2g}{state}{super().extra_repr()}"
+
+    def _record(self, error: float, converged: bool, iterations: int, like: Tensor) -> None:
+        self.register_buffer("_error", like.new_tensor(error))
+        self.register_buffer("_status", torch.tensor([converged, iterations], device=like.device))
+        if not converged:
+            warn(
+                f"The {type(self).__name__} design stopped at an error of {error:.2g} after "
+                f"{iterations} steps. It is usable, and its frequencies are its vectors' true "
+                "variations. Raise max_iter or tol, or try another seed."
+            )
+
+
+@contextlib.contextmanager
+def designing(name: str, progress: bool) -> Iterator[Report]:
+    """Turn autograd on whatever the caller's mode, and show progress if asked."""
+    from tqdm.auto import tqdm
+
+    bar = tqdm(desc=name, unit=" steps", disable=not progress)
+
+    def report(steps: int, error: float) -> None:
+        bar.set_postfix(error=error, refresh=False)
+        bar.update(steps)
+
+    with bar, torch.inference_mode(False), torch.enable_grad():
+        yield report

@@ -1,0 +1,94 @@
+"""Nearest-neighbour graphs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import _checks
+from .graph import Graph
+
+# Keeps a remote node attached, where its Gaussian weights would vanish.
+_SMALLEST_WEIGHT = 1e-3
+
+
+def knn(
+    coordinates: Any,
+    k: int = 6,
+    *,
+    geographic: bool = False,
+    direct_along: int | None = None,
+    weighted: bool = True,
+    node_names: Sequence[str] | None = None,
+) -> Graph:
+    """Link two points when either is among the other's k nearest.
+
+    Args:
+        coordinates: One point per row, shape (N, D).
+        k: Neighbours per point; all the others if there are fewer.
+        geographic: Read the rows as (latitude, longitude) in degrees, and measure on the globe.
+        direct_along: Point each edge towards the larger value in this column of `coordinates`.
+            With `geographic`, 0 is south to north. Equal values give an edge both ways.
+        weighted: Weigh an edge of length d by exp(-(d / mean d)^2), at least 0.001; else by 1.
+        node_names: A name per point.
+
+    Example:
+        >>> knn([[0.0], [1.0], [3.0]], k=1, direct_along=0, weighted=False).edge_index
+        tensor([[0, 1],
+                [1, 2]])
+    """
+    from scipy.spatial import KDTree
+
+    given = _checks.as_floating(coordinates, "coordinates").detach()
+    points = _checked_points(given.cpu().double().numpy(), geographic)
+    size = len(points)
+    k = min(_checks.integer(k, "k"), size - 1)
+    space = _on_globe(points) if geographic else points
+
+    # A point that has a twin may not come first among its own neighbours, so look for it.
+    found = KDTree(space).query(space, list(range(1, k + 2)))[1]
+    itself_last = np.argsort(found == np.arange(size)[:, None], axis=1, kind="stable")
+    near = np.take_along_axis(found, itself_last[:, :k], 1).ravel()
+    own = np.repeat(np.arange(size), k)
+    source, target = np.divmod(np.union1d(own * size + near, near * size + own), size)
+
+    length = np.linalg.norm(space[source] - space[target], axis=1)
+    if geographic:
+        length = 2 * np.arcsin(np.minimum(length / 2, 1))
+    weight = np.ones_like(length)
+    if weighted and length.any():
+        weight = np.maximum(np.exp(-((length / length.mean()) ** 2)), _SMALLEST_WEIGHT)
+    if direct_along is not None:
+        height = points[:, _checks.integer(direct_along, "direct_along", 0, points.shape[1] - 1)]
+        weight = weight * (height[source] <= height[target])
+    return Graph.from_edges(
+        torch.from_numpy(np.stack([source, target])).to(given.device),
+        torch.from_numpy(weight).to(given),
+        size,
+        coordinates=given.flip(1) if geographic else given if given.shape[1] in (2, 3) else None,
+        node_names=node_names,
+    )
+
+
+def _checked_points(points: np.ndarray, geographic: bool) -> np.ndarray:
+    if points.ndim != 2 or not points.size or (geographic and points.shape[1] != 2):
+        wanted = "(N, 2)" if geographic else "(N, D)"
+        raise ValueError(f"coordinates must have shape {wanted}, but has shape {points.shape}.")
+    if not np.isfinite(points).all():
+        row = np.flatnonzero(~np.isfinite(points).all(1))[0]
+        raise ValueError(f"coordinates must be finite, but row {row} is {points[row].tolist()}.")
+    if geographic and (beyond := np.abs(points[:, 0]) > 90).any():
+        raise ValueError(
+            f"Latitudes run from -90 to 90, but one is {points[beyond, 0][0]:g}. "
+            "Give latitude first and longitude second."
+        )
+    return points
+
+
+def _on_globe(degrees: np.ndarray) -> np.ndarray:
+    latitude, longitude = np.radians(degrees).T
+    level = np.cos(latitude)
+    return np.stack([level * np.cos(longitude), level * np.sin(longitude), np.sin(latitude)], 1)

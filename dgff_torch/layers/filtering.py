@@ -1,0 +1,106 @@
+"""Filter signals in the spectrum of a basis or frame."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._runtime import as_signal, cast, eager, working_dtype
+from ..frames.frame import Frame, require_frame
+from ..frames.laplacian import LaplacianBasis
+from ..solvers import eigen_gradient, l1
+from . import arguments
+from .arguments import Response
+
+
+class SpectralFilter(nn.Module):
+    """Scale each coefficient of a signal by a gain, and synthesize: F diag(h) frame(x).
+
+    On a basis this is graph spectral (GS) filtering. On a redundant frame it is the paper's DGS
+    filtering, which is not linear, because the coefficients are those of least l1 norm.
+
+    Args:
+        frame: A basis or frame.
+        response: The gains, shape (K,), or a function or module that maps the frequencies to
+            them, as those of `filters` do. Shape (F, K) is a bank of F filters on one analysis.
+        tol: Relative tolerance of the l1 solver.
+        max_iter: Most steps that the l1 solver may take.
+
+    Example:
+        >>> smooth = SpectralFilter(dg.GFB(dg.graphs.path(2)), dg.filters.tikhonov(0.5))
+        >>> smooth(torch.tensor([4.0, 0.0]))
+        tensor([3.0000, 1.0000])
+    """
+
+    response: Response
+
+    def __init__(
+        self, frame: Frame, response: Response, tol: float = l1.TOL, max_iter: int = l1.MAX_ITER
+    ) -> None:
+        super().__init__()
+        self.frame = require_frame(frame, "SpectralFilter")
+        settings = l1.Settings.checked(tol, max_iter)
+        self.tol, self.max_iter = settings.tol, settings.max_iter
+        arguments.keep_response(self, "response", response)
+        with torch.no_grad():
+            gains_at(self.response, frame.frequencies)
+
+    @eager
+    def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Filter signals (..., N) into (..., N), or (..., F, N) for a bank.
+
+        Gaps (NaN, or False in `mask`) are filled by l1 recovery as part of the analysis.
+        """
+        frame = self.frame
+        x, observed = _checks.readings(x, mask, frame.num_nodes)
+        frequencies = arguments.frequencies_for(frame, x)
+        gains = gains_at(self.response, frequencies)
+        bank = gains.reshape(-1, frame.num_vectors)
+        signals = x.to(working_dtype(x))
+        if isinstance(frame, LaplacianBasis) and frame._training_now and observed.all():
+            filtered = self._through_laplacian(frame, signals, frequencies, bank)
+        else:
+            a = frame(signals, observed, tol=self.tol, max_iter=self.max_iter)
+            filtered = frame.synthesize(a.unsqueeze(-2) * bank)
+        return as_signal(filtered.reshape(*x.shape[:-1], *gains.shape[:-1], frame.num_nodes), x)
+
+    def _through_laplacian(
+        self, basis: LaplacianBasis, x: Tensor, frequencies: Tensor, bank: Tensor
+    ) -> Tensor:
+        """The same values, with a gradient that stays exact at repeated eigenvalues."""
+        vectors = cast(basis._decomposition()[1], x)
+        dtype = torch.promote_types(torch.promote_types(vectors.dtype, x.dtype), bank.dtype)
+        rows = x.reshape(math.prod(x.shape[:-1]), basis.num_nodes).to(dtype)
+        slopes = _slopes(self.response, frequencies)
+        matrix = basis._laplacian(frequencies)
+        return eigen_gradient.filter_bank(
+            matrix, frequencies, vectors.to(dtype), bank, slopes, rows
+        )
+
+
+def gains_at(response: Response, frequencies: Tensor) -> Tensor:
+    """A filter's finite gains, shape (..., K), in the precision of the frequencies."""
+    gains = cast(arguments.evaluate(response, frequencies, "response"), frequencies)
+    if not gains.isfinite().all():
+        k = _checks.first(~gains.isfinite())[-1]
+        raise ValueError(f"response is not finite at the frequency {frequencies[k].item():g}.")
+    return gains
+
+
+def _slopes(response: Response, frequencies: Tensor) -> Tensor:
+    """Each filter's derivative at each frequency, (F, K); zero for fixed gains."""
+    at = frequencies.detach().requires_grad_()
+    bank = gains_at(response, at).reshape(-1, len(at))
+    if not bank.requires_grad:
+        return torch.zeros_like(bank)
+
+    def slope(gains: Tensor) -> Tensor:
+        if gains.is_complex():
+            return torch.complex(slope(gains.real), slope(gains.imag))
+        (found,) = torch.autograd.grad(gains.sum(), at, retain_graph=True, materialize_grads=True)
+        return found.nan_to_num(0, 0, 0)  # as sqrt has at zero, an eigenvalue that cannot move
+
+    return torch.stack([slope(gains) for gains in bank])
