@@ -1,4 +1,6 @@
-"""Names that every docstring example may use."""
+"""Fixtures for the tests and the docstring examples."""
+
+import sys
 
 import matplotlib
 import pytest
@@ -12,3 +14,9 @@ matplotlib.use("Agg")
 @pytest.fixture(autouse=True)
 def _example_names(doctest_namespace):
     doctest_namespace.update(torch=torch, dg=dg, Graph=dg.Graph)
+
+
+@pytest.fixture
+def loopback(monkeypatch):
+    """Keep the traffic of distributed tests on this machine."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")

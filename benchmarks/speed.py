@@ -8,7 +8,7 @@ import warnings
 
 from .common import print_machine
 
-PARTS = ("recovery", "designs")
+PARTS = ("recovery", "gradients", "designs")
 
 
 def main() -> None:

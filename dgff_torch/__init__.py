@@ -1,6 +1,9 @@
 """Differentiable graph signal processing: graph Fourier frames, filters and gap filling."""
 
-from . import datasets, filters, graphs
+import importlib as _importlib
+import typing as _typing
+
+from . import datasets, filters, graphs, plot
 from .frames.analytic import ADGFF, DCB, DFB
 from .frames.frame import Frame
 from .frames.interpolated import LiDGFF, LrLiDGFF, MagDGFF
@@ -12,7 +15,18 @@ from .graphs.graph import Graph
 from .graphs.variations import directed_variation, spectral_dispersion, total_variation
 from .layers.filtering import SpectralFilter
 from .layers.recovery import SparseRecovery, solve_l1
+from .layers.unrolled import UnrolledRecovery
 from .solvers.solution import ConvergenceWarning, Solution
+
+if _typing.TYPE_CHECKING:
+    from . import pyg as pyg
+else:
+
+    def __getattr__(name: str) -> _typing.Any:
+        if name == "pyg":  # importing PyG takes seconds
+            return _importlib.import_module(".pyg", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 __version__ = "0.1.0"
 
@@ -35,10 +49,12 @@ __all__ = [
     "Solution",
     "SparseRecovery",
     "SpectralFilter",
+    "UnrolledRecovery",
     "datasets",
     "directed_variation",
     "filters",
     "graphs",
+    "plot",
     "solve_l1",
     "spectral_dispersion",
     "total_variation",

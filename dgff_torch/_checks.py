@@ -55,7 +55,7 @@ def readings(value: Any, mask: Any, num_nodes: int) -> tuple[Tensor, Tensor]:
     y = vectors(value, num_nodes)
     observed = ~y.isnan()
     if mask is not None:
-        given = _boolean_mask(mask, y.device)
+        given = boolean_mask(mask, y.device)
         try:
             observed = observed & given
         except RuntimeError:
@@ -74,7 +74,8 @@ def readings(value: Any, mask: Any, num_nodes: int) -> tuple[Tensor, Tensor]:
     return y, observed
 
 
-def _boolean_mask(value: Any, device: torch.device) -> Tensor:
+def boolean_mask(value: Any, device: torch.device) -> Tensor:
+    """Check for booleans, or zeros and ones."""
     mask = as_tensor(value, "The mask", device)
     if mask.dtype != torch.bool:
         other = (mask != 0) & (mask != 1)

@@ -21,6 +21,7 @@ __all__ = [
     "highpass",
     "ideal_lowpass",
     "itersine",
+    "learnable",
     "lowpass",
     "mexican_hat",
     "tikhonov",
@@ -97,6 +98,54 @@ def itersine(num_filters: int = 6, max_frequency: float | None = None) -> nn.Mod
     return _bank("itersine", num_filters, max_frequency)
 
 
+def learnable(
+    degree: int = 8,
+    num_filters: int | None = None,
+    positive: bool = False,
+    max_frequency: float | None = None,
+) -> nn.Module:
+    """A smooth response to train: a polynomial in the frequency, with Bernstein coefficients.
+
+    A single filter starts as the constant 1, and a bank as bumps that sum to 1.
+
+    Args:
+        degree: The degree of the polynomial.
+        num_filters: The size of a bank; None for a single filter.
+        positive: Take the polynomial's exponential, as l1 weights and variances need.
+        max_frequency: The top of the spectrum; by default the largest frequency it is given.
+
+    Example:
+        >>> learnable(positive=True)(torch.tensor([0.0, 1.0])).detach()
+        tensor([1., 1.])
+    """
+    return Polynomial(degree, num_filters, positive, max_frequency)
+
+
+class Polynomial(nn.Module):
+    """The module behind `learnable`."""
+
+    def __init__(self, degree: int, count: int | None, positive: bool, top: float | None) -> None:
+        super().__init__()
+        self.positive, self.max_frequency = bool(positive), _top(top)
+        start = torch.ones(_checks.integer(degree, "degree", 0, 100) + 1)
+        if count is not None:
+            knots = torch.linspace(0, 1, len(start))
+            start = _bernstein(knots, _checks.integer(count, "num_filters", 1, 100) - 1)
+        self.coefficients = nn.Parameter(start.clamp_min(1e-3).log() if positive else start)
+
+    def forward(self, frequencies: Tensor) -> Tensor:
+        x = _relative(_checks.as_floating(frequencies, "frequencies"), self.max_frequency)
+        terms = _bernstein(x.clamp_max(1), self.coefficients.shape[-1] - 1)
+        values = self.coefficients.to(x) @ terms
+        return values.exp() if self.positive else values
+
+
+def _bernstein(x: Tensor, degree: int) -> Tensor:
+    k = torch.arange(degree + 1, device=x.device)[:, None]
+    ways = x.new_tensor([float(math.comb(degree, i)) for i in range(degree + 1)])[:, None]
+    return ways * x**k * (1 - x) ** (degree - k)
+
+
 class Formula(nn.Module):
     """A named response and its numbers: unlike a closure, it can be pickled and saved."""
 
@@ -122,9 +171,12 @@ class Formula(nn.Module):
 
 
 def _bank(kind: str, num_filters: int, top: float | None) -> Formula:
-    top = None if top is None else _checks.number(top, "max_frequency", strict=True)
     count = _checks.integer(num_filters, "num_filters", 2)
-    return Formula(kind, num_filters=count, max_frequency=top)
+    return Formula(kind, num_filters=count, max_frequency=_top(top))
+
+
+def _top(value: float | None) -> float | None:
+    return None if value is None else _checks.number(value, "max_frequency", strict=True)
 
 
 def _relative(f: Tensor, top: float | None) -> Tensor:

@@ -80,6 +80,12 @@ def from_list(edge_index: Any, edge_weight: Any, num_nodes: int | None) -> Edges
     return _checked(Edges(index, values, torch.arange(count, device=index.device), num_nodes))
 
 
+def pyg_weight(data: Any) -> Tensor | None:
+    """The weights of a PyG Data: its `edge_weight`, or else an `edge_attr` of shape (E,)."""
+    flat = data.edge_attr is not None and data.edge_attr.ndim == 1
+    return data.edge_attr if data.edge_weight is None and flat else data.edge_weight
+
+
 def merge(index: Tensor, num_nodes: int) -> tuple[Tensor, Tensor]:
     """Return the distinct edges in order of source and target, and where each given one went."""
     keys, slots = torch.unique(index[0] * num_nodes + index[1], return_inverse=True)

@@ -102,10 +102,7 @@ class Graph(nn.Module):
         """Convert a PyG `Data`, weighted by `edge_weight` or else by a flat `edge_attr`."""
         if getattr(data, "edge_index", None) is None:
             raise TypeError(f"Expected a PyG Data with an edge_index, but got {data!r}.")
-        weight, attribute = data.edge_weight, data.edge_attr
-        if weight is None and attribute is not None and attribute.ndim == 1:
-            weight = attribute
-        coordinates = _drawable(data.pos, data.num_nodes)
+        weight, coordinates = edges.pyg_weight(data), _drawable(data.pos, data.num_nodes)
         return cls.from_edges(
             data.edge_index, weight, data.num_nodes, learnable, coordinates=coordinates
         )

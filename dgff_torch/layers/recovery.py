@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 import torch
@@ -56,7 +57,32 @@ def solve_l1(
     return _solve(frame_or_matrix, y, mask, eps, penalty, weights, settings, init)
 
 
-class SparseRecovery(nn.Module):
+class L1Layer(nn.Module):
+    """Holds a frame and the terms of an l1 problem on it."""
+
+    eps: float | Tensor
+    penalty: float | Tensor | None
+    weights: Response | None
+
+    def __init__(self, frame: Frame, eps: Any, weights: Any, penalty: Any) -> None:
+        super().__init__()
+        self.frame = require_frame(frame, type(self).__name__)
+        checked = arguments.check_fidelity(eps, penalty)
+        for name, given, value in zip(("eps", "penalty"), (eps, penalty), checked, strict=True):
+            keep(self, name, float(given) if isinstance(given, numbers.Real) else value)
+        arguments.keep_response(self, "weights", weights)
+        if weights is not None:
+            with torch.no_grad():
+                arguments.check_weights(self.weights, frame.frequencies)
+
+    def extra_repr(self) -> str:
+        name, value = ("eps", self.eps) if self.penalty is None else ("penalty", self.penalty)
+        return (
+            f"{name}=tensor{tuple(value.shape)}" if isinstance(value, Tensor) else f"{name}={value}"
+        )
+
+
+class SparseRecovery(L1Layer):
     """`solve_l1` as a layer: the paper's recovery of signals with gaps or noise.
 
     `eps`, `weights` and `penalty` train if they are parameters, and `weights` if it is a module.
@@ -76,10 +102,6 @@ class SparseRecovery(nn.Module):
         tensor([2., 2., 2.])
     """
 
-    eps: float | Tensor
-    penalty: float | Tensor | None
-    weights: Response | None
-
     def __init__(
         self,
         frame: Frame,
@@ -90,18 +112,9 @@ class SparseRecovery(nn.Module):
         max_iter: int = l1.MAX_ITER,
         method: str = "auto",
     ) -> None:
-        super().__init__()
-        self.frame = require_frame(frame, type(self).__name__)
+        super().__init__(frame, eps, weights, penalty)
         settings = l1.Settings.checked(tol, max_iter, method)
         self.tol, self.max_iter, self.method = settings.tol, settings.max_iter, settings.method
-        checked = arguments.check_fidelity(eps, penalty)
-        for name, given, value in zip(("eps", "penalty"), (eps, penalty), checked, strict=True):
-            plain = value is not None and value.ndim == 0 and not isinstance(given, Tensor)
-            keep(self, name, value.item() if plain and value is not None else value)
-        arguments.keep_response(self, "weights", weights)
-        if weights is not None:
-            with torch.no_grad():
-                arguments.check_weights(self.weights, frame.frequencies)
 
     def forward(
         self, y: Tensor, mask: Tensor | None = None, *, eps: float | Tensor | None = None
@@ -119,11 +132,6 @@ class SparseRecovery(nn.Module):
     ) -> Solution:
         """Recover signals, and return their coefficients and status too. `init` starts warm."""
         return self._run(y, mask, eps, init, settle=True)
-
-    def extra_repr(self) -> str:
-        name, value = ("eps", self.eps) if self.penalty is None else ("penalty", self.penalty)
-        shown = f"{value:g}" if not isinstance(value, Tensor) else f"tensor{tuple(value.shape)}"
-        return f"{name}={shown}, tol={self.tol:g}"
 
     def _run(self, y: Tensor, mask: Any, eps: Any, init: Any, settle: bool) -> Solution:
         settings = l1.Settings.checked(self.tol, self.max_iter, self.method)

@@ -77,16 +77,13 @@ def pose(
 
 
 def normalise(operator: Operator, problem: Problem) -> tuple[Problem, Tensor, Tensor]:
-    """Scale to |y| = 1 and a mean weight of 1. Return the units of a and of z as well.
-
-    Solutions scale with their problem, so the units need no gradient.
-    """
+    """Scale to |y| = 1 and a mean weight of 1. Return the units of a and of z as well."""
     peak = problem.y.detach().abs().amax(-1, keepdim=True)
     peak = torch.where(peak > 0, peak, 1)  # dividing by it first keeps the squares in range
-    unit = peak * norm(problem.y.detach() / peak).clamp_min(1)
+    unit = peak * norm(problem.y / peak).clamp_min(1)
     weights, cost = problem.weights, unit.new_ones(1)
     if weights is not None:
-        cost = operator.unpack(weights.detach()).mean(-1, keepdim=True)
+        cost = operator.unpack(weights).mean(-1, keepdim=True)
         weights = weights / cost
     penalty = None if problem.penalty is None else problem.penalty * cost / unit
     eps = (problem.eps / unit).clamp_max(2)
@@ -131,7 +128,7 @@ def solve(
         optimum = Optimum(fixed, plain, point, tol)
         for_signal = differentiable(for_signal, optimum, operator, problem)
         a = differentiable(a, optimum, operator, problem) if settle else for_signal
-    signal, dual = operator.apply(for_signal) * unit, point.z * cost
+    signal, dual = operator.apply(for_signal) * unit, point.z * cost.detach()
     if basis is not None:
         signal, dual = basis.apply(signal), basis.apply(dual).detach()
 

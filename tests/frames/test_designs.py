@@ -46,7 +46,9 @@ def test_sfdgff_hits_the_midpoints(name, method, bound):
     frame, values = dg.SfDGFF(basis, method=method), basis.frequencies
     x = frame.matrix[:, 1::2]
     error = (dg.directed_variation(basis.graph, x.T) - (values[:-1] + values[1:]) / 2).norm()
-    assert frame.converged and error < bound and frame.error == pytest.approx(error.item(), abs=1e-13)
+    assert (
+        frame.converged and error < bound and frame.error == pytest.approx(error.item(), abs=1e-13)
+    )
     for half in x.tensor_split(2 if method == "pcal" else 1, 1):
         assert_orthonormal(half)
 
