@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._runtime import keep
+from .._runtime import double, keep
 from ..solvers.sparse import SparseMatrix
 from . import edges, laplacians
 
@@ -202,6 +202,19 @@ class Graph(nn.Module):
     def _varies(self) -> bool:
         """Whether the weights follow a tensor that training can change."""
         return self._terms is not None
+
+    def _components(self) -> Tensor:
+        """Number the connected components from 0, and give each node's."""
+        from scipy.sparse.csgraph import connected_components
+
+        links = SparseMatrix(self.edge_index, double(self.edge_weight), self.num_nodes).scipy()
+        labels = connected_components(links, directed=False)[1]
+        return torch.from_numpy(labels).to(self.edge_index)
+
+    def _name_nodes(self, nodes: Tensor) -> str:
+        """List some nodes for a message."""
+        names = [self.node_names[i] if self.node_names else str(i) for i in nodes[:20].tolist()]
+        return ", ".join(names) + (f" and {len(nodes) - 20} more" if len(nodes) > 20 else "")
 
     def _copy(self) -> Graph:
         """A graph on the same tensors, which can be cast or moved without changing this one."""

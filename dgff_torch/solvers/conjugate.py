@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch.autograd.function import once_differentiable
+
+from .._runtime import eager
 from .prox import divide, dot, norm
+from .solution import warn
 
 Map = Callable[[Tensor], Tensor]
 
@@ -36,6 +40,41 @@ def conjugate_gradients(
         energy, before = dot(r, s), energy
         direction = torch.addcmul(s, direction, divide(energy, before) * running)
     return x, ~running
+
+
+def solve_definite(
+    apply: Map, b: Tensor, tol: float, max_iter: int, precondition: Map | None = None
+) -> Tensor:
+    """Solve A x = b, differentiably in b and in all that `apply` uses. Warn if it falls short."""
+
+    def solve(side: Tensor) -> Tensor:
+        x, converged = conjugate_gradients(apply, side, tol, max_iter, precondition)
+        if not converged.all():
+            warn(
+                f"Conjugate gradients fell short of tol={tol:g} in {max_iter} steps for "
+                f"{int((~converged).sum())} of {converged.numel()} signals. The system is nearly "
+                "singular: allow some noise, or raise tol or max_iter."
+            )
+        return x
+
+    with torch.no_grad():
+        x = solve(b)
+    return _Solved.apply(b - apply(x), x, solve) if torch.is_grad_enabled() else x
+
+
+class _Solved(torch.autograd.Function):
+    """x as a function of its system's residual: a change r in that moves x by A^-1 r."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, x: Tensor, solve: Map) -> Tensor:
+        ctx.solve = solve
+        return x.clone()
+
+    @staticmethod
+    @once_differentiable
+    @eager
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.solve(grad), None, None
 
 
 class LeastSquares(NamedTuple):

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._runtime import eager
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -56,6 +60,11 @@ class SparseMatrix(NamedTuple):
         entries = (self.values.numpy(force=True), tuple(self.positions.numpy(force=True)))
         return scipy.sparse.csr_matrix(entries, shape=(self.size, self.size))
 
+    def multiplier(self) -> Callable[[Tensor], Tensor]:
+        """The function x -> A x for a Hermitian A and x of shape (N, B), differentiable in both."""
+        csr = self.csr()
+        return lambda x: _Product.apply(self.values, x, self, csr)
+
     def sample(self, left: Tensor, right: Tensor) -> Tensor:
         """The entries of left @ right^H at this matrix's positions."""
         rows, columns = self.positions
@@ -64,3 +73,21 @@ class SparseMatrix(NamedTuple):
         size = max(2**20 // max(left.shape[1], 1), 1)
         pieces = zip(rows.split(size), columns.split(size), strict=True)
         return torch.cat([(left[i] * right[j].conj()).sum(-1) for i, j in pieces])
+
+
+class _Product(torch.autograd.Function):
+    """torch's own sparse product forms a dense gradient for the matrix."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, x: Tensor, matrix: SparseMatrix, csr: Tensor) -> Tensor:
+        ctx.matrix, ctx.csr = matrix._replace(values=values.detach()), csr
+        ctx.save_for_backward(x if values.requires_grad else None)
+        return csr @ x.contiguous()
+
+    @staticmethod
+    @once_differentiable
+    @eager
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor, None, None]:
+        (x,) = ctx.saved_tensors
+        to_values = None if x is None else ctx.matrix.sample(grad, x)
+        return to_values, ctx.csr @ grad.contiguous(), None, None

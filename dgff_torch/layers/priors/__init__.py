@@ -1,0 +1,1 @@
+"""What an `Imputer` may believe about its signals, and how it chooses."""

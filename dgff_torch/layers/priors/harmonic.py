@@ -1,0 +1,83 @@
+"""The prior that the graph alone gives: variance 1 / f at frequency f."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..._runtime import cast
+from ...graphs import laplacians
+from ...graphs.graph import Graph
+from ...solvers.conditioning import from_precision
+from ...solvers.conjugate import solve_definite
+from ...solvers.prox import divide, dot
+from ...solvers.sparse import SparseMatrix
+from .prior import Estimate, Prior
+
+_EXACT_VARIANCE_UP_TO = 1000
+
+
+class Harmonic(Prior):
+    """Each missing node is the weighted mean of its neighbours. It stays sparse on any graph."""
+
+    components: Tensor
+
+    def __init__(self, graph: Graph) -> None:
+        super().__init__()
+        self.graph = graph
+        self.register_buffer("components", graph._components())
+
+    def reached(self, observed: Tensor) -> Tensor:
+        """Flag the cells whose connected component has a reading in their row."""
+        return self._component_sums(observed.float()) > 0
+
+    def forward(
+        self, y: Tensor, observed: Tensor, variance: bool = False, denoise: bool = False
+    ) -> Estimate:
+        shape, size = y.shape, y.shape[-1]
+        y, observed = y.reshape(-1, size), observed.reshape(-1, size)
+        index, weight = self.graph.edge_index.to(y.device), cast(self.graph.edge_weight, y)
+        laplacian = laplacians.laplacian(index, weight, size, False)
+        multiply = laplacian.multiplier()
+        degree = weight.new_zeros(size).index_add(0, index[0], weight)
+
+        # Taking out each component's level keeps large offsets from costing accuracy.
+        counts = self._component_sums(observed.to(y))
+        level = divide(self._component_sums(y), counts)
+        x, free = (y - level) * observed, ~observed & (counts > 0)
+        inverse_degree = divide(degree.new_ones(()), degree.detach())
+        x = x + free * solve_definite(
+            lambda u: free * multiply((free * u).mT).mT + ~free * u,
+            -multiply(x.mT).mT * free,
+            1e-9,
+            1000 + 10 * size,
+            lambda r: r * torch.where(free, inverse_degree, 1),
+        )
+
+        roughness, spread = multiply(x.mT).mT, None
+        if variance:  # each row's scale comes from its own roughness
+            freedom = (observed * (1 - 1 / counts.clamp_min(1))).sum(-1, keepdim=True)
+            scale = torch.where(freedom > 0, divide(dot(x, roughness), freedom), torch.inf)
+            spread = torch.where(free, scale * _unit_variance(laplacian, degree, free), 0)
+            spread = spread.reshape(shape)
+        if denoise:  # the white part of the prior is its least variance, at least 1 / (2 degree)
+            x = x - divide(roughness, 2 * degree.max())
+        return Estimate((x + level).reshape(shape), spread)
+
+    def _component_sums(self, x: Tensor) -> Tensor:
+        labels = self.components.to(x.device)
+        sums = x.new_zeros(*x.shape[:-1], int(labels.max()) + 1).index_add(-1, labels, x)
+        return sums[..., labels]
+
+
+def _unit_variance(laplacian: SparseMatrix, degree: Tensor, free: Tensor) -> Tensor:
+    """The diagonal of the inverse of the free nodes' block."""
+    if laplacian.size <= _EXACT_VARIANCE_UP_TO:
+        found = from_precision(laplacian.dense(), degree.new_zeros(free.shape), ~free, variance=True)
+        assert found.variance is not None
+        return found.variance
+    # Count only the walks that return to a node after one step to a free neighbour.
+    rows, columns = laplacian.positions
+    squares = laplacian._replace(values=laplacian.values.square() * (rows != columns))
+    returning = squares.multiplier()(divide(free.to(degree), degree).mT).mT
+    return divide(free.to(degree), torch.maximum(degree - returning, degree / 20))

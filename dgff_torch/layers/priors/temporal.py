@@ -1,0 +1,119 @@
+"""How consecutive rows depend on each other."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from ..._runtime import cast
+from ...solvers.conditioning import from_precision
+from ...solvers.conjugate import solve_definite
+from ...solvers.prox import divide
+
+ORDER = 3
+
+
+class Dynamics(nn.Module):
+    """An autoregression for each of N components of the standardised readings.
+
+    The components are x @ analysis. Row t's innovations, sum_j taps[j] * components[t - j], are
+    independent with variance 1. `share` weighs this model's estimate against the row's own.
+    """
+
+    analysis: Tensor
+    taps: Tensor
+    share: Tensor
+
+    def __init__(self, size: int, like: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("analysis", like.new_ones(size).diag())
+        self.register_buffer("taps", like.new_zeros(ORDER + 1, size))
+        self.register_buffer("share", like.new_zeros(()))
+
+    def forward(
+        self, alone: Tensor, observed: Tensor, variance: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Improve tables that were filled row by row. Given their variances, say what share stays."""
+        share = cast(self.share, alone)
+        if share == 0:
+            return alone, None if variance is None else torch.ones_like(variance)
+        ratio = None
+        if variance is not None:
+            ratio = 1 - share * (2 - share) * (1 - self._variance_ratio(observed, variance))
+        return torch.lerp(alone, self.smooth(alone, observed), share), ratio
+
+    def smooth(
+        self,
+        start: Tensor,
+        observed: Tensor,
+        tol: float = 1e-6,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """The most likely completion of each table; given a generator, a random one."""
+        analysis, taps = cast(self.analysis, start), cast(self.taps, start)
+        rows = start.shape[1]
+        # Unobserved rows before the first, with the components' usual spread, start the recursion.
+        x = nn.functional.pad(start, (0, 0, ORDER, 0))
+        free = nn.functional.pad(~observed, (0, 0, ORDER, 0), value=True).to(x)
+
+        def innovations(x: Tensor) -> Tensor:
+            parts = x @ analysis
+            later = sum(taps[j] * parts[:, ORDER - j : ORDER - j + rows] for j in range(ORDER + 1))
+            return torch.cat([parts[:, :ORDER], later], 1)  # type: ignore[list-item]
+
+        def adjoint(e: Tensor) -> Tensor:
+            parts = nn.functional.pad(e[:, :ORDER], (0, 0, 0, rows))
+            for j in range(ORDER + 1):
+                parts[:, ORDER - j : ORDER - j + rows].addcmul_(e[:, ORDER:], taps[j])
+            return (parts @ analysis.mT * free).flatten(1)
+
+        excess = -innovations(x)
+        if generator is not None:
+            excess += torch.randn(x.shape, generator=generator, dtype=x.dtype, device="cpu").to(x)
+        sharpness = analysis.square() @ taps.square().sum(0)
+        change = solve_definite(
+            lambda u: adjoint(innovations(u.view_as(x) * free)) + u * (1 - free.flatten(1)),
+            adjoint(excess),
+            tol,
+            20_000,
+            lambda r: (r.view_as(x) / sharpness).flatten(1),
+        )
+        return (x + free * change.view_as(x))[:, ORDER:]
+
+    def fit(self, x: Tensor, covariance: Tensor) -> None:
+        """Set the taps from complete tables, for the principal components of a covariance."""
+        values, vectors = torch.linalg.eigh(covariance)
+        self.analysis = vectors * values.rsqrt()
+        parts, rows = x @ self.analysis, x.shape[1]
+        count = x.shape[0] * rows
+        lagged = [(parts[:, j:] * parts[:, : max(rows - j, 0)]).sum((0, 1)) for j in range(ORDER + 1)]
+        # A few imaginary rows of white noise keep short tables from giving rash coefficients.
+        correlation = torch.stack(lagged, -1) / count
+        correlation[:, 0] += IMAG / count
+        lags = torch.arange(ORDER + 1, device=x.device)
+        # The first row of the inverse autocovariance is the prediction error filter (Yule-Walker).
+        first = torch.linalg.inv(correlation[:, (lags[:, None] - lags).abs()])[:, 0]
+        self.taps = (first / first[:, :1].sqrt()).mT.contiguous()
+
+    def _variance_ratio(self, observed: Tensor, variance: Tensor) -> Tensor:
+        """Treat what its own row leaves of each cell as AR(1), pinned at the node's nearest readings.
+
+        The coefficient is chosen so that the variance is right when the adjacent rows are known.
+        """
+        analysis, taps = cast(self.analysis, variance), cast(self.taps, variance)
+        pinned = (analysis * taps.square().sum(0)) @ analysis.mT
+        hidden = ~observed.flatten(0, 1)
+        known = from_precision(pinned, variance.new_zeros(hidden.shape), ~hidden, variance=True)
+        assert known.variance is not None
+        least = divide(known.variance.view_as(variance), variance).clamp(1e-6, 1 - 1e-6)
+        memory = (1 - least) / (1 + least)
+        before = memory ** _rows_since(observed)
+        after = memory ** _rows_since(observed.flip(1)).flip(1)
+        return (1 - before) * (1 - after) / (1 - before * after)
+
+IMAG = 1.0
+
+def _rows_since(observed: Tensor) -> Tensor:
+    """Rows back to each cell's latest reading: at least 1, and huge if there is none."""
+    row = torch.arange(observed.shape[1], device=observed.device)[:, None]
+    return (row - torch.where(observed, row, -(10**9)).cummax(1).values).clamp_min(1)
