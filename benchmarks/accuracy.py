@@ -20,7 +20,12 @@ import dgff_torch as dg
 from .common import load, print_machine, seeded, table
 from .rivals import RIVALS
 
-PROTOCOLS = ("history, 70% observed", "history, 30% observed", "one table, cells", "one table, runs")
+PROTOCOLS = (
+    "history, 70% observed",
+    "history, 30% observed",
+    "one table, cells",
+    "one table, runs",
+)
 
 
 class Task(NamedTuple):
@@ -31,13 +36,15 @@ class Task(NamedTuple):
     truth: Tensor
 
     def misses(self, filled: Any) -> Tensor:
-        return (torch.as_tensor(filled) - self.truth)[self.y.isnan() & ~self.truth.isnan()]
+        return (torch.asarray(filled, copy=True) - self.truth)[self.y.isnan() & ~self.truth.isnan()]
 
     def rmse(self, filled: Any) -> float:
         return float(self.misses(filled).square().mean().sqrt())
 
     def coverage(self, filled: Tensor, std: Tensor) -> float:
-        return float((self.misses(filled).abs() <= 1.645 * self.misses(std + self.truth)).double().mean())
+        return float(
+            (self.misses(filled).abs() <= 1.645 * self.misses(std + self.truth)).double().mean()
+        )
 
 
 def task(x: Tensor, protocol: str, seed: int) -> Task:
@@ -49,7 +56,8 @@ def task(x: Tensor, protocol: str, seed: int) -> Task:
         return Task(x[:split], x[split:].masked_fill(hidden, torch.nan), x[split:])
     hidden = draw < 0.3
     if protocol.endswith("runs"):
-        hidden = (draw < 0.2)[(torch.arange(len(x))[:, None] + 7 * torch.arange(x.shape[1]) % 24) // 24, torch.arange(x.shape[1])]
+        run = (torch.arange(len(x))[:, None] + 7 * torch.arange(x.shape[1]) % 24) // 24
+        hidden = draw.gather(0, run) < 0.2  # each node's runs start at another hour
     y = x.masked_fill(hidden, torch.nan)
     return Task(y, y, x)
 
@@ -83,11 +91,16 @@ def _without_sample(imputer: dg.Imputer) -> dg.Imputer:
     return twin
 
 
-def _scores(graph: dg.Graph, job: Task, temporal: bool, fits: dict[Any, Any]) -> Iterator[tuple[str, float]]:
+def _scores(
+    graph: dg.Graph, job: Task, temporal: bool, fits: dict[Any, Any]
+) -> Iterator[tuple[str, float]]:
     """Every figure of one task. `fits` keeps the imputers of a history that recurs."""
     key = job.history.nan_to_num().sum().item()
     if key not in fits:
-        fits[key] = dg.Imputer(graph).fit(job.history, progress=False), _on_the_gfb(graph, job.history)
+        fits[key] = (
+            dg.Imputer(graph).fit(job.history, progress=False),
+            _on_the_gfb(graph, job.history),
+        )
     plain, on_gfb = fits[key]
     imputer = dg.Imputer(graph, True).fit(job.history, progress=False) if temporal else plain
     filled, std = imputer(job.y, return_std=True)
@@ -132,7 +145,11 @@ def real_data(datasets: dict[str, tuple[dg.Graph, Tensor]], seeds: int) -> None:
     show("RMSE on hidden readings, degrees C", ["Imputer", *RIVALS, "Over the best rival"], 2)
     mean = np.exp(np.mean([np.log(row["Over the best rival"]) for row in results.values()]))
     print(f"\nGeometric mean over the best rival: {mean:.3f}")
-    show("The error reported, and the coverage of 90% intervals", ["Imputer", "Expected", "Coverage"], 3)
+    show(
+        "The error reported, and the coverage of 90% intervals",
+        ["Imputer", "Expected", "Coverage"],
+        3,
+    )
     parts = ["Not temporal", "On the GFB", "Graph part, LiDGFF", "Graph part, GFB", "No history"]
     show("Ablation, RMSE", ["Imputer", *parts], 3)
 

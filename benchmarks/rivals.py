@@ -45,7 +45,9 @@ def iterative_imputer(graph: dg.Graph, history: np.ndarray, y: np.ndarray) -> np
 def kriging(ridge: float) -> Rival:
     """The sample covariance plus a share of its mean variance, by EM where the history has gaps."""
 
-    def fill(mean: np.ndarray, covariance: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def fill(
+        mean: np.ndarray, covariance: np.ndarray, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         shrunk = covariance + ridge * covariance.diagonal().mean() * np.eye(len(mean))
         precision, filled, doubt = np.linalg.inv(shrunk), y.copy(), np.zeros_like(shrunk)
         for row, gaps in zip(filled, np.isnan(y), strict=True):

@@ -8,7 +8,7 @@ import warnings
 
 from .common import print_machine
 
-PARTS = ("recovery", "gradients", "designs")
+PARTS = ("recovery", "gradients", "designs", "fitting")
 
 
 def main() -> None:

@@ -14,11 +14,11 @@ from .frames.spread import SfGFB
 from .graphs.graph import Graph
 from .graphs.variations import directed_variation, spectral_dispersion, total_variation
 from .layers.filtering import SpectralFilter
+from .layers.gaussian import GaussianRecovery
+from .layers.imputer import Imputer, UnobservedWarning
 from .layers.recovery import SparseRecovery, solve_l1
 from .layers.unrolled import UnrolledRecovery
 from .solvers.solution import ConvergenceWarning, Solution
-from .layers.gaussian import GaussianRecovery
-from .layers.imputer import Imputer, UnobservedWarning
 
 if _typing.TYPE_CHECKING:
     from . import pyg as pyg
@@ -32,4 +32,35 @@ else:
 
 __version__ = "0.1.0"
 
-__all__ = ['ADGFF', 'ConvergenceWarning', 'DCB', 'DFB', 'Frame', 'GFB', 'GaussianRecovery', 'Graph', 'Imputer', 'LiDGFF', 'LrLiDGFF', 'MagDGFF', 'MagGFB', 'OptDGFF', 'RGFF', 'SfDGFF', 'SfGFB', 'Solution', 'SparseRecovery', 'SpectralFilter', 'UnobservedWarning', 'UnrolledRecovery', 'datasets', 'directed_variation', 'filters', 'graphs', 'plot', 'solve_l1', 'spectral_dispersion', 'total_variation']
+__all__ = [
+    "ADGFF",
+    "DCB",
+    "DFB",
+    "GFB",
+    "RGFF",
+    "ConvergenceWarning",
+    "Frame",
+    "GaussianRecovery",
+    "Graph",
+    "Imputer",
+    "LiDGFF",
+    "LrLiDGFF",
+    "MagDGFF",
+    "MagGFB",
+    "OptDGFF",
+    "SfDGFF",
+    "SfGFB",
+    "Solution",
+    "SparseRecovery",
+    "SpectralFilter",
+    "UnobservedWarning",
+    "UnrolledRecovery",
+    "datasets",
+    "directed_variation",
+    "filters",
+    "graphs",
+    "plot",
+    "solve_l1",
+    "spectral_dispersion",
+    "total_variation",
+]

@@ -14,6 +14,7 @@ from .. import datasets, plot
 from ..frames.interpolated import LiDGFF
 from ..frames.laplacian import GFB
 from ..graphs.graph import Graph
+from ..layers.imputer import Imputer
 from ..layers.recovery import SparseRecovery
 
 _HIDDEN_SHARE = 0.3
@@ -27,9 +28,11 @@ def run(output: Path) -> None:
     hidden = (draw < _HIDDEN_SHARE) & ~truth.isnan()
     y = truth.masked_fill(hidden, torch.nan)
     methods: dict[str, Callable[[], Tensor]] = {
+        "Imputer, temporal": lambda: Imputer(graph, temporal=True).fit(y, progress=False)(y),
+        "Imputer": lambda: Imputer(graph).fit(y, progress=False)(y),
         "l1 on the LiDGFF": lambda: SparseRecovery(LiDGFF(graph))(y),
         "l1 on the GFB": lambda: SparseRecovery(GFB(graph))(y),
-        "Harmonic interpolation": lambda: _harmonic(graph, y),
+        "Harmonic interpolation": lambda: Imputer(graph)(y),
     }
 
     click.echo(
@@ -45,22 +48,12 @@ def run(output: Path) -> None:
         error = (results[name] - truth)[hidden].square().mean().sqrt()
         click.echo(f"{name:<26}{error:>12.2f}{seconds:>10.2f}")
 
-    name, recovered = next(iter(results.items()))
-    _save_map(output, graph, truth[_DAY], y[_DAY], recovered[_DAY], name)
+    _save_map(output, graph, truth[_DAY], y[_DAY], results["Imputer, temporal"][_DAY])
     click.echo(f"\nSaved a map of {_DATE} to {output}")
     click.echo("Data: NOAA GHCN-Daily (Menne et al. 2012), without warranty.")
 
 
-def _harmonic(graph: Graph, y: Tensor) -> Tensor:
-    """Make each missing node the weighted mean of its neighbours."""
-    identity = torch.eye(graph.num_nodes)
-    equations = torch.where(y.isnan()[..., None], graph.laplacian(), identity)
-    return torch.linalg.solve(equations, y.nan_to_num()[..., None])[..., 0]
-
-
-def _save_map(
-    output: Path, graph: Graph, truth: Tensor, y: Tensor, recovered: Tensor, name: str
-) -> None:
+def _save_map(output: Path, graph: Graph, truth: Tensor, y: Tensor, recovered: Tensor) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(15, 2.7), layout="constrained")
@@ -70,7 +63,7 @@ def _save_map(
     worst = float(error.abs().max())
     panels = [
         (y, f"Observed on {_DATE}", "viridis", limits),
-        (recovered, f"Recovered by {name}", "viridis", limits),
+        (recovered, "Recovered by the imputer", "viridis", limits),
         (error, "Error", "RdBu_r", (-worst, worst)),
     ]
     for ax, (x, title, cmap, span) in zip(axes, panels, strict=True):

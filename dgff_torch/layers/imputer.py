@@ -76,7 +76,7 @@ class Imputer(nn.Module):
         super().__init__()
         self._frame = graph if isinstance(graph, Frame) else None
         if isinstance(graph, Frame):
-            basis = getattr(graph, "basis", graph)
+            basis: Any = getattr(graph, "basis", graph)
             num_vectors = basis.num_vectors
             graph = basis.graph
         graph = require_graph(graph, "Imputer")
@@ -147,7 +147,12 @@ class Imputer(nn.Module):
 
     @eager
     def forward(
-        self, x: Tensor, mask: Tensor | None = None, return_std: bool = False, *, denoise: bool = False
+        self,
+        x: Tensor,
+        mask: Tensor | None = None,
+        return_std: bool = False,
+        *,
+        denoise: bool = False,
     ) -> Any:
         """Fill the gaps of readings of shape (..., N).
 
@@ -175,7 +180,10 @@ class Imputer(nn.Module):
             estimate = _where(adrift, Estimate(means, cast(self._variances, y)), estimate)
             self._report((adrift & unknown).any(0).any(0), "some rows", "they stay NaN there")
 
-        observed, filled = observed.reshape(x.shape).to(x.device), cast(estimate.values, x).reshape(x.shape)
+        observed, filled = (
+            observed.reshape(x.shape).to(x.device),
+            cast(estimate.values, x).reshape(x.shape),
+        )
         filled = filled if denoise else torch.where(observed, x, filled)
         if not return_std or estimate.variance is None:
             return filled
@@ -202,21 +210,26 @@ class Imputer(nn.Module):
         size = self.graph.num_nodes
         if self.num_vectors is None:
             remedy = "Model only the lowest frequencies, with num_vectors=200 or --num-vectors 200."
-            require_memory(240 * size**2, y.device, f"Fitting a dense prior on {size:,} nodes", remedy)
+            require_memory(
+                240 * size**2, y.device, f"Fitting a dense prior on {size:,} nodes", remedy
+            )
             if size > _SLOW_FROM:
-                warn(f"Fitting a dense prior on {size:,} nodes may take hours. {remedy}", UserWarning)
+                warn(
+                    f"Fitting a dense prior on {size:,} nodes may take hours. {remedy}", UserWarning
+                )
 
     def _fit(self, y: Tensor, observed: Tensor, tick: Any) -> None:
         """Try the priors from the plainest up. Each must beat the best before it."""
         generator = torch.Generator().manual_seed(self.seed)
         holdout = Holdout(y, observed, self._harmonic.reached, generator)
+        candidate: Prior
         prior: Prior | None = None
         best, learner = self._harmonic(holdout.y, holdout.kept, variance=True), None
 
         if len(holdout) and observed.any(-1).sum() >= _LEAST_ROWS and self.method != "sparse":
             if self.num_vectors:
-                candidate: Prior = LowRank(self._build_frame(), self._harmonic)
-                estimate = candidate.fit(holdout, best.values)
+                low_rank = LowRank(self._build_frame(), self._harmonic)
+                candidate, estimate = low_rank, low_rank.fit(holdout, best.values)
             else:
                 learner = learning.Learner(self._harmonic, self.temporal, generator, tick)
                 candidate, estimate = learner.prior, learner.validate(holdout)
@@ -235,9 +248,11 @@ class Imputer(nn.Module):
         if learner is not None and prior is learner.prior:
             learner.finish(y, observed)
         self._prior = prior
-        self._choice.fill_(0 if prior is None else 2 if isinstance(prior, Sparse) else 1)
-        self._error.fill_(holdout.error(best.values))
-        self._calibration.fill_(holdout.calibration(best))
+        self._choice = self._choice.new_tensor(
+            0 if prior is None else 2 if isinstance(prior, Sparse) else 1
+        )
+        self._error = y.new_tensor(holdout.error(best.values))
+        self._calibration = y.new_tensor(holdout.calibration(best))
         self._remember_levels(y, observed)
 
     def _remember_levels(self, y: Tensor, observed: Tensor) -> None:
@@ -264,7 +279,10 @@ class Imputer(nn.Module):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         # The stored prior decides which submodule there must be to receive it.
-        if prefix + "_choice" in state and (choice := _PRIORS[state[prefix + "_choice"]]) != self.prior:
+        if (
+            prefix + "_choice" in state
+            and (choice := _PRIORS[state[prefix + "_choice"]]) != self.prior
+        ):
             if choice == "harmonic":
                 self._prior = None
             elif choice == "sparse":

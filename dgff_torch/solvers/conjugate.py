@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-
 from torch.autograd.function import once_differentiable
 
 from .._runtime import eager

@@ -16,6 +16,8 @@ _REPEATED = 1e-11
 _CANCELS = 1e-6
 # Up to this size a dense decomposition is as quick as a sparse one.
 _DENSE_UP_TO = 1500
+# From this size SciPy's LAPACK, up to twice as quick as torch's on a CPU, is worth its import.
+_SCIPY_FROM = 1200
 
 
 def decompose(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]:
@@ -32,7 +34,7 @@ def decompose(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]:
             "Keep only the lowest frequencies, as in GFB(graph, num_vectors=200) or "
             "--num-vectors 200, or filter with ChebyshevFilter, which decomposes nothing.",
         )
-        values, vectors = torch.linalg.eigh(matrix.dense())
+        values, vectors = _dense_eigenpairs(matrix.dense())
     else:
         from .lanczos import lowest_eigenpairs
 
@@ -52,6 +54,17 @@ def decompose(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]:
             vectors[:, run] = _fix_basis(vectors[:, run], probes)
     values, vectors = values[:count], vectors[:, :count]
     return values, fix_phases(values, vectors)
+
+
+def _dense_eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    if matrix.device.type != "cpu" or len(matrix) < _SCIPY_FROM:
+        return torch.linalg.eigh(matrix)
+    import scipy.linalg
+
+    # The transpose is what LAPACK can overwrite in place; it has the conjugate eigenvectors.
+    options = {"driver": "evd", "overwrite_a": True, "check_finite": False}
+    values, vectors = scipy.linalg.eigh(matrix.numpy().T, **options)
+    return torch.from_numpy(values), torch.from_numpy(vectors.conj())
 
 
 def fix_phases(values: Tensor, vectors: Tensor) -> Tensor:

@@ -68,7 +68,7 @@ class SparseMatrix(NamedTuple):
     def sample(self, left: Tensor, right: Tensor) -> Tensor:
         """The entries of left @ right^H at this matrix's positions."""
         rows, columns = self.positions
-        if self.size**2 <= 16 * len(rows):
+        if self.size**2 <= 200 * len(rows):
             return (left @ right.mH)[rows, columns]
         size = max(2**20 // max(left.shape[1], 1), 1)
         pieces = zip(rows.split(size), columns.split(size), strict=True)

@@ -34,7 +34,11 @@ class GraphCovariance(nn.Module):
         # Variance falls as a power of the frequency, so the response is a function of its log.
         frequencies = self.frame.basis.frequencies.detach()
         positive = frequencies[frequencies > 0]
-        knee = torch.maximum(positive[0] / 2, positive[-1] / 1e4) if len(positive) else weight.new_ones(())
+        knee = (
+            torch.maximum(positive[0] / 2, positive[-1] / 1e4)
+            if len(positive)
+            else weight.new_ones(())
+        )
         self.register_buffer("_knee", knee)
         with torch.device(weight.device):
             self.response = filters.Polynomial(6, None, True, None).to(weight)
@@ -55,7 +59,11 @@ class GraphCovariance(nn.Module):
             between = torch.arange(len(variances), device=matrix.device) % 2
             variances = variances * torch.sigmoid(self.mixing * (2 * between - 1))
         gains = self.log_gains.exp()
-        return ((matrix * variances) @ matrix.mT + self.log_noise.exp().diag()) * gains * gains[:, None]
+        return (
+            ((matrix * variances) @ matrix.mT + self.log_noise.exp().diag())
+            * gains
+            * gains[:, None]
+        )
 
     def white_noise(self) -> Tensor:
         """The part of each node's variance that it shares with no other."""

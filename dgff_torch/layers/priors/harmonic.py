@@ -73,7 +73,9 @@ class Harmonic(Prior):
 def _unit_variance(laplacian: SparseMatrix, degree: Tensor, free: Tensor) -> Tensor:
     """The diagonal of the inverse of the free nodes' block."""
     if laplacian.size <= _EXACT_VARIANCE_UP_TO:
-        found = from_precision(laplacian.dense(), degree.new_zeros(free.shape), ~free, variance=True)
+        found = from_precision(
+            laplacian.dense(), degree.new_zeros(free.shape), ~free, variance=True
+        )
         assert found.variance is not None
         return found.variance
     # Count only the walks that return to a node after one step to a free neighbour.

@@ -21,10 +21,12 @@ class Holdout:
     later, thinned to about a tenth of the readings.
     """
 
-    rows: Tensor
-
     def __init__(
-        self, y: Tensor, observed: Tensor, reached: Callable[[Tensor], Tensor], generator: torch.Generator
+        self,
+        y: Tensor,
+        observed: Tensor,
+        reached: Callable[[Tensor], Tensor],
+        generator: torch.Generator,
     ) -> None:
         def draw(*shape: int) -> Tensor:
             return torch.rand(shape, generator=generator, device="cpu").to(y.device)
@@ -44,6 +46,7 @@ class Holdout:
         self.held = held & reached(observed & ~held)
         self.kept = observed & ~self.held
         self.y, self.truth = y * self.kept, y
+        self.rows = torch.arange(sequences * rows, device=y.device)  # places in the whole table
 
     def __len__(self) -> int:
         return int(self.held.sum())
@@ -71,7 +74,9 @@ class Holdout:
         """The factor on standard deviations that makes 90% intervals hold 90% of the held cells."""
         assert estimate.variance is not None
         deviation = estimate.variance[self.held].sqrt()
-        scores = (self.misses(estimate.values).abs() / deviation)[(deviation > 0) & deviation.isfinite()]
+        scores = (self.misses(estimate.values).abs() / deviation)[
+            (deviation > 0) & deviation.isfinite()
+        ]
         if not len(scores):
             return 1.0
         quantile = float(scores.kthvalue(int(0.9 * len(scores)) + 1).values)

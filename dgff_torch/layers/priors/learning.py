@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,9 +16,11 @@ from .learned import FREEDOM, Learned, blend, row_scale
 from .prior import Estimate
 
 _FOLDS = 4
-_SHARES = (0.0, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99)
+# Rows times the cube of the size of their factorisations: about half a second's work.
+_AFFORDABLE = 3e9
+_SHARES = (0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.998, 0.9997)
 # Rounds of one expectation step and so many gradient steps, for each stage of the fit.
-_EDGES, _ANGLES, _FINAL = (6, 8), (2, 15), (3, 5)
+_EDGES, _ANGLES, _FINAL = (5, 9), (2, 12), (3, 3)
 ROUNDS = _EDGES[0] + _ANGLES[0] + _FINAL[0] + 1
 
 
@@ -28,30 +31,42 @@ class _Moments(NamedTuple):
     first: Tensor
     second: Tensor
 
+    def about(self, origin: Tensor) -> _Moments:
+        """The same sums for x - origin."""
+        first = self.first - self.weight * origin
+        second = self.second - self.first[:, None] * origin - origin[:, None] * first
+        return _Moments(self.weight, first, second)
+
 
 class Learner:
     """Holds a fit in progress. `tick` is called after each of ROUNDS rounds."""
 
     def __init__(
-        self, harmonic: Harmonic, temporal: bool, generator: torch.Generator, tick: Callable[[], object]
+        self,
+        harmonic: Harmonic,
+        temporal: bool,
+        generator: torch.Generator,
+        tick: Callable[[], object],
     ) -> None:
         self.prior, self.harmonic = Learned(harmonic.graph, temporal), harmonic
         self.generator, self.tick = generator, tick
         self.interpolated = False
+        self.folds: list[_Moments] = []
 
     def validate(self, holdout: Holdout) -> Estimate:
         """Fit to the cells that are kept, choose the settings, and estimate the held-out cells."""
         prior, y, kept = self.prior, holdout.y, holdout.kept
         self._start(y, kept)
         self._rounds(y, kept, *_EDGES, rate=0.2)
+        self._choose_share(holdout)
         # Eigenvectors swap and flip while the weights move, so the angles come after them.
         prior.model.frame.basis.requires_grad_(False)
         self.interpolated = True
         self._rounds(y, kept, *_ANGLES, rate=0.08)
-        with torch.no_grad():
-            estimate = self._choose_share(holdout)
-            if prior.dynamics is not None:
-                estimate = self._add_dynamics(holdout, estimate)
+        self._choose_share(holdout)
+        estimate = self._out_of_fold(holdout, len(holdout.rows), float(prior.sample_share), True)
+        if prior.dynamics is not None:
+            estimate = self._add_dynamics(holdout, estimate)
         self.tick()
         return estimate
 
@@ -59,8 +74,7 @@ class Learner:
         """Take in the held-out cells too."""
         self._rounds(y, observed, *_FINAL, rate=0.03)
         if self.prior.dynamics is not None and self.prior.dynamics.share > 0:
-            with torch.no_grad():
-                self._fit_dynamics(y, observed, 2)
+            self._fit_dynamics(y, observed, 2)
         self.prior.zero_grad()
         return self.prior.requires_grad_(False)
 
@@ -88,8 +102,11 @@ class Learner:
         optimiser = torch.optim.Adam(prior.model.parameters(), rate, betas=(0.8, 0.95))
         for i in range(rounds):
             with torch.no_grad():
-                shift, prior.sample = _pooled(self._expect(y, observed))
-                prior.means.add_(shift * prior.scales * observed.any(0).any(0))
+                folds = self._expect(y, observed)
+                shift, prior.sample = _pooled(folds)
+                shift = shift * observed.any(0).any(0)
+                prior.means.add_(shift * prior.scales)
+                self.folds = [fold.about(shift) for fold in folds]
             for j in range(steps):
                 progress = (i * steps + j) / (rounds * steps)
                 optimiser.param_groups[0]["lr"] = rate * min(1, 2 * (1 - progress))
@@ -106,40 +123,50 @@ class Learner:
         """The expected moments of each fold of consecutive rows. Rough rows weigh less."""
         matrices, folds = self._covariance(), []
         z, observed = (x.flatten(0, 1) for x in self.prior.standardised(y, observed))
-        for rows, seen in zip(z.tensor_split(_FOLDS), observed.tensor_split(_FOLDS), strict=True):
-            rows, seen = rows[seen.any(-1)], seen[seen.any(-1)]
-            x, length, _, doubt = condition(*matrices, rows, seen, total=True)
-            weight = (FREEDOM + seen.sum(-1, keepdim=True)) / (FREEDOM + length)
+        fold = torch.arange(len(z), device=z.device) * _FOLDS // len(z)
+        for f in range(_FOLDS):
+            rows = (fold == f) & observed.any(-1)
+            seen = observed[rows]
+            x, length, doubt = _completed(matrices, z[rows], seen)
+            # A Student-t's weights, tempered: at full strength they slow the iteration down.
+            count = seen.sum(-1, keepdim=True)
+            weight = (FREEDOM + 2 * count) / (FREEDOM + count + length)
             folds.append(_Moments(weight.sum(), (weight * x).sum(0), (weight * x).mT @ x + doubt))
         return folds
 
-    def _choose_share(self, holdout: Holdout) -> Estimate:
-        """Find the sample covariance's best share, estimating each fold from the other folds."""
-        prior, structured = self.prior, self.prior.model()
-        folds = self._expect(holdout.y, holdout.kept)
-        others = [_pooled(folds[:f] + folds[f + 1 :]) for f in range(_FOLDS)]
-        z, kept = (x.flatten(0, 1) for x in prior.standardised(holdout.y, holdout.kept))
-        parts = torch.arange(len(z), device=z.device).tensor_split(_FOLDS)
-        parts = tuple(rows[holdout.held.flatten(0, 1)[rows].any(-1)] for rows in parts)
+    @torch.no_grad()
+    def _choose_share(self, holdout: Holdout) -> None:
+        """Walk downhill to the sample covariance's best share: the error has one minimum."""
+        kept = holdout.kept.flatten(0, 1)
+        few = holdout.thinned(max(len(kept) // _stride(kept), 1))
 
-        def estimate(share: float, variance: bool) -> Estimate:
-            x, spread = z.clone(), torch.zeros_like(z)
-            for rows, (shift, sample) in zip(parts, others, strict=True):
-                centred = (z[rows] - shift) * kept[rows]
-                found = condition(*blend(structured, sample, share), centred, kept[rows], variance)
-                x[rows] = found.mean + shift
-                if found.variance is not None:
-                    spread[rows] = found.variance * row_scale(structured, found.mean, kept[rows])
-            return prior.restored(x.view_as(holdout.y), spread.view_as(holdout.y))
+        @functools.cache
+        def error(i: int) -> float:
+            return few.error(self._out_of_fold(few, len(kept), _SHARES[i], False).values)
 
-        best, least = 0.0, torch.inf
-        for share in _SHARES:  # the error has one minimum
-            if (error := holdout.error(estimate(share, False).values)) >= least:
-                break
-            best, least = share, error
-        prior.sample_share.fill_(best)
-        return estimate(best, True)
+        i = _SHARES.index(float(self.prior.sample_share))
+        for step in (1, -1):
+            while 0 <= i + step < len(_SHARES) and error(i + step) < error(i):
+                i += step
+        self.prior.sample_share.fill_(_SHARES[i])
 
+    @torch.no_grad()
+    def _out_of_fold(self, holdout: Holdout, length: int, share: float, variance: bool) -> Estimate:
+        """Fill rows of a table of this length, each with the sample covariance of other folds."""
+        structured = self.prior.model(self.interpolated)
+        z, kept = (x.flatten(0, 1) for x in self.prior.standardised(holdout.y, holdout.kept))
+        x, spread = z.clone(), torch.zeros_like(z)
+        for f in range(_FOLDS):
+            rows = (holdout.rows * _FOLDS // length == f).nonzero()[:, 0]
+            shift, sample = _pooled(self.folds[:f] + self.folds[f + 1 :])
+            centred = (z[rows] - shift) * kept[rows]
+            found = condition(*blend(structured, sample, share), centred, kept[rows], variance)
+            x[rows] = found.mean + shift
+            if found.variance is not None:
+                spread[rows] = found.variance * row_scale(structured, found.mean, kept[rows])
+        return self.prior.restored(x.view_as(holdout.y), spread.view_as(holdout.y))
+
+    @torch.no_grad()
     def _add_dynamics(self, holdout: Holdout, alone: Estimate) -> Estimate:
         """Use the neighbouring rows as far as that helps on the held-out cells."""
         prior, y, kept = self.prior, holdout.y, holdout.kept
@@ -152,17 +179,40 @@ class Learner:
         prior.dynamics.share.fill_(holdout.best_mixture(*ends))
         return prior(y, kept, variance=True) if prior.dynamics.share > 0 else alone
 
+    @torch.no_grad()
     def _fit_dynamics(self, y: Tensor, observed: Tensor, rounds: int) -> None:
         """Alternate between drawing the gaps' values and fitting to the completed table."""
         dynamics, (covariance, precision) = self.prior.dynamics, self._covariance()
         assert dynamics is not None
         z, observed = self.prior.standardised(y, observed)
-        x = condition(covariance, precision, z.flatten(0, 1), observed.flatten(0, 1)).mean.view_as(z)
+        x = condition(covariance, precision, z.flatten(0, 1), observed.flatten(0, 1)).mean.view_as(
+            z
+        )
         if not dynamics.taps.any():
             dynamics.fit(x, covariance)
         for _ in range(rounds):
             x = dynamics.smooth(x, observed, 1e-3, self.generator)
             dynamics.fit(x, covariance)
+
+
+def _stride(observed: Tensor) -> int:
+    """Every how many rows to take, where some of them will do and all would be slow."""
+    width = min(int(observed.sum()), int((~observed).sum())) / max(len(observed), 1)
+    return max(min(int(len(observed) * width**3 / _AFFORDABLE), len(observed) // 50), 1)
+
+
+def _completed(
+    matrices: tuple[Tensor, Tensor], z: Tensor, observed: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Conditional means, squared Mahalanobis lengths, and the sum of conditional covariances."""
+    stride = _stride(observed)
+    x, length, _, doubt = condition(*matrices, z[::stride], observed[::stride], total=True)
+    assert doubt is not None
+    if stride > 1:  # scale the sum up by how often each node is missing in all rows
+        x, length, _, _ = condition(*matrices, z, observed)
+        factor = ((~observed).sum(0) / (~observed[::stride]).sum(0).clamp_min(1)).sqrt().to(z)
+        doubt = doubt * factor * factor[:, None]
+    return x, length, doubt
 
 
 def _pooled(folds: list[_Moments]) -> tuple[Tensor, Tensor]:

@@ -33,7 +33,7 @@ class Dynamics(nn.Module):
     def forward(
         self, alone: Tensor, observed: Tensor, variance: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        """Improve tables that were filled row by row. Given their variances, say what share stays."""
+        """Improve tables that were filled row by row. Given variances, say what share stays."""
         share = cast(self.share, alone)
         if share == 0:
             return alone, None if variance is None else torch.ones_like(variance)
@@ -46,7 +46,7 @@ class Dynamics(nn.Module):
         self,
         start: Tensor,
         observed: Tensor,
-        tol: float = 1e-6,
+        tol: float = 1e-7,
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """The most likely completion of each table; given a generator, a random one."""
@@ -83,20 +83,22 @@ class Dynamics(nn.Module):
     def fit(self, x: Tensor, covariance: Tensor) -> None:
         """Set the taps from complete tables, for the principal components of a covariance."""
         values, vectors = torch.linalg.eigh(covariance)
-        self.analysis = vectors * values.rsqrt()
+        self.analysis.copy_(vectors * values.rsqrt())
         parts, rows = x @ self.analysis, x.shape[1]
         count = x.shape[0] * rows
-        lagged = [(parts[:, j:] * parts[:, : max(rows - j, 0)]).sum((0, 1)) for j in range(ORDER + 1)]
-        # A few imaginary rows of white noise keep short tables from giving rash coefficients.
+        lagged = [
+            (parts[:, j:] * parts[:, : max(rows - j, 0)]).sum((0, 1)) for j in range(ORDER + 1)
+        ]
+        # A trace of white noise keeps short tables from giving rash coefficients.
         correlation = torch.stack(lagged, -1) / count
-        correlation[:, 0] += IMAG / count
+        correlation[:, 0] += 0.3 / count
         lags = torch.arange(ORDER + 1, device=x.device)
         # The first row of the inverse autocovariance is the prediction error filter (Yule-Walker).
         first = torch.linalg.inv(correlation[:, (lags[:, None] - lags).abs()])[:, 0]
-        self.taps = (first / first[:, :1].sqrt()).mT.contiguous()
+        self.taps.copy_((first / first[:, :1].sqrt()).mT)
 
     def _variance_ratio(self, observed: Tensor, variance: Tensor) -> Tensor:
-        """Treat what its own row leaves of each cell as AR(1), pinned at the node's nearest readings.
+        """Treat what a row leaves of each cell as AR(1), pinned at the node's nearest readings.
 
         The coefficient is chosen so that the variance is right when the adjacent rows are known.
         """
@@ -111,7 +113,6 @@ class Dynamics(nn.Module):
         after = memory ** _rows_since(observed.flip(1)).flip(1)
         return (1 - before) * (1 - after) / (1 - before * after)
 
-IMAG = 1.0
 
 def _rows_since(observed: Tensor) -> Tensor:
     """Rows back to each cell's latest reading: at least 1, and huge if there is none."""
