@@ -13,12 +13,14 @@ from .frames.redundant import RGFF
 from .frames.spread import SfGFB
 from .graphs.graph import Graph
 from .graphs.variations import directed_variation, spectral_dispersion, total_variation
+from .layers.chebyshev import ChebyshevFilter
 from .layers.filtering import SpectralFilter
 from .layers.gaussian import GaussianRecovery
 from .layers.imputer import Imputer, UnobservedWarning
 from .layers.recovery import SparseRecovery, solve_l1
 from .layers.unrolled import UnrolledRecovery
 from .solvers.solution import ConvergenceWarning, Solution
+from .storage import load, save
 
 if _typing.TYPE_CHECKING:
     from . import pyg as pyg
@@ -38,6 +40,7 @@ __all__ = [
     "DFB",
     "GFB",
     "RGFF",
+    "ChebyshevFilter",
     "ConvergenceWarning",
     "Frame",
     "GaussianRecovery",
@@ -59,7 +62,9 @@ __all__ = [
     "directed_variation",
     "filters",
     "graphs",
+    "load",
     "plot",
+    "save",
     "solve_l1",
     "spectral_dispersion",
     "total_variation",

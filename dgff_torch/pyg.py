@@ -115,7 +115,8 @@ class FrameConv(nn.Module):
         self.out_channels = _checks.integer(out_channels, "out_channels")
         self.frame, self.directed = _maker(frame, "frame"), directed
         self.response = filters.learnable(num_filters=num_filters)
-        self.linear = nn.Linear(in_channels * num_filters, out_channels, bias)
+        start = nn.Linear(in_channels * num_filters, out_channels, bias)
+        self.weight, self.bias = start.weight, start.bias
 
     def forward(
         self,
@@ -126,7 +127,7 @@ class FrameConv(nn.Module):
     ) -> Tensor:
         """Map a `Data` or `Batch`, or its tensors one by one, to shape (N, out_channels)."""
         given = (x, edge_index, edge_weight, batch) if isinstance(x, Tensor) else _unpack(x)
-        return self.linear(self._filtered(*given))
+        return nn.functional.linear(self._filtered(*given), self.weight, self.bias)
 
     @eager
     def _filtered(self, x: Tensor, *structure: Any) -> Tensor:

@@ -138,7 +138,7 @@ class ADGFF(Frame):
     _waves: Tensor
 
     def __init__(self, basis: Frame | Graph, alpha: float | Sequence[float] = 0.5) -> None:
-        analytic = _require_analytic(basis)
+        analytic = require_analytic(basis)
         several = isinstance(alpha, Iterable) and getattr(alpha, "ndim", 1) > 0
         given: Any = alpha if several else [alpha]
         offsets = sorted(_checks.number(value, "alpha", 0, 1, strict=True) for value in given)
@@ -162,7 +162,7 @@ class ADGFF(Frame):
         self._offsets = state.tolist()
 
 
-def _require_analytic(basis: Frame | Graph) -> AnalyticBasis:
+def require_analytic(basis: Frame | Graph) -> AnalyticBasis:
     if isinstance(basis, AnalyticBasis):
         return basis
     others = "Use LiDGFF, LrLiDGFF or OptDGFF (on an SfGFB, SfDGFF)."

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import datasets, plot
+from .._files import atomic
 from ..frames.interpolated import LiDGFF
 from ..frames.laplacian import GFB
 from ..graphs.graph import Graph
@@ -69,4 +70,5 @@ def _save_map(output: Path, graph: Graph, truth: Tensor, y: Tensor, recovered: T
     for ax, (x, title, cmap, span) in zip(axes, panels, strict=True):
         plot.signal(graph, x, ax=ax, title=title, label="°C", cmap=cmap, limits=span)
         ax.set(xlabel="longitude", ylabel="latitude")
-    figure.savefig(output, dpi=100)
+    with atomic(output) as file:
+        figure.savefig(file, format=output.suffix[1:] or "png", dpi=100)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._runtime import eager, keep
+from .._runtime import eager, keep, working_dtype
 from ..frames.frame import Frame, require_frame
 from ..solvers import l1
 from ..solvers.operators import Operator
@@ -89,12 +89,14 @@ class SparseRecovery(L1Layer):
 
     Args:
         frame: The frame in which the signals are sparse.
-        eps: The misfit allowed. For noise of deviation s on m readings, about 0.9 s sqrt(m).
+        eps: The misfit allowed, for all signals or for each.
         weights: Each coefficient's cost, shape (..., K), or a function of the frequencies.
         penalty: The weight of the l1 term in the penalised (LASSO) form, in place of `eps`.
         tol: A signal stops when its relative residual and duality gap are both within this.
         max_iter: Most steps per signal.
         method: "auto", or "paper" for the paper's plain iteration with its step sizes.
+        noise: The readings' standard deviation, in place of `eps`: a signal with m readings gets
+            eps = 0.9 noise sqrt(m).
 
     Example:
         >>> frame = dg.LiDGFF(dg.Graph([[0, 1, 0], [1, 0, 1], [0, 1, 0]]))
@@ -111,10 +113,15 @@ class SparseRecovery(L1Layer):
         tol: float = l1.TOL,
         max_iter: int = l1.MAX_ITER,
         method: str = "auto",
+        *,
+        noise: float = 0.0,
     ) -> None:
         super().__init__(frame, eps, weights, penalty)
         settings = l1.Settings.checked(tol, max_iter, method)
         self.tol, self.max_iter, self.method = settings.tol, settings.max_iter, settings.method
+        self.noise = _checks.number(noise, "noise")
+        if self.noise and (penalty is not None or arguments.check_fidelity(eps, None)[0].any()):
+            raise ValueError("noise sets eps for each signal, so pass neither eps nor penalty.")
 
     def forward(
         self, y: Tensor, mask: Tensor | None = None, *, eps: float | Tensor | None = None
@@ -135,6 +142,9 @@ class SparseRecovery(L1Layer):
 
     def _run(self, y: Tensor, mask: Any, eps: Any, init: Any, settle: bool) -> Solution:
         settings = l1.Settings.checked(self.tol, self.max_iter, self.method)
+        if eps is None and self.noise:
+            y, mask = _checks.readings(y, mask, self.frame.num_nodes)
+            eps = 0.9 * self.noise * mask.sum(-1).to(working_dtype(y.real)).sqrt()
         eps = self.eps if eps is None else eps
         return _solve(self.frame, y, mask, eps, self.penalty, self.weights, settings, init, settle)
 

@@ -1,0 +1,147 @@
+"""Build the model that a job asks for, and run it on some rows."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from ..frames import analytic
+from ..frames.frame import Frame
+from ..frames.interpolated import LiDGFF, LrLiDGFF, MagDGFF
+from ..frames.laplacian import GFB, MagGFB
+from ..frames.optimized import OptDGFF, SfDGFF
+from ..frames.redundant import RGFF
+from ..frames.spread import SfGFB
+from ..graphs.graph import Graph
+from ..layers.imputer import Imputer
+from ..layers.recovery import SparseRecovery
+from ..solvers.solution import ConvergenceWarning
+from .options import Options
+
+Model = Imputer | SparseRecovery
+
+# Each frame's kind of basis, and what makes it from that basis.
+FRAMES: dict[str, tuple[str, Callable[[Frame], Frame] | None]] = {
+    "GFB": ("GFB", None),
+    "LiDGFF": ("GFB", LiDGFF),
+    "LrLiDGFF": ("GFB", LrLiDGFF),
+    "RGFF": ("GFB", RGFF),
+    "OptDGFF": ("GFB", OptDGFF),
+    "MagGFB": ("MagGFB", None),
+    "MagDGFF": ("MagGFB", MagDGFF),
+    "SfGFB": ("SfGFB", None),
+    "SfDGFF": ("SfGFB", SfDGFF),
+    "DFB": ("DFB", None),
+    "DCB": ("DCB", None),
+    "ADGFF": ("DFB or DCB", analytic.ADGFF),
+}
+
+
+class Filled(NamedTuple):
+    """Filled rows, their standard deviations if asked for, and which rows did not converge."""
+
+    values: Tensor
+    std: Tensor | None
+    failed: Tensor
+
+
+def build(options: Options, graph: Graph, sample: Callable[[], Tensor]) -> Model:
+    """Fit an imputer to a sample of the table, or make a frame for l1 recovery."""
+    if options.method == "l1":
+        return SparseRecovery(_frame(options, graph))
+    imputer = Imputer(
+        graph,
+        options.temporal,
+        method=options.method or "auto",
+        num_vectors=options.num_vectors,
+        seed=options.seed,
+    )
+    readings = sample()
+    if readings.isnan().all():
+        raise ValueError(f"{options.signals} has no reading to learn from: every cell is a gap.")
+    return imputer.fit(readings, progress=not options.quiet)
+
+
+def configure(model: object, options: Options) -> Model:
+    """Check a model against the options, and apply those that may differ from run to run."""
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"{options.model} holds a {type(model).__name__}, which fills no gaps. "
+            "Expected an Imputer or SparseRecovery, as dgff fit writes."
+        )
+    l1 = isinstance(model, SparseRecovery)
+    options.require_fitting(l1)
+    if options.method is not None and l1 != (options.method == "l1"):
+        raise ValueError(
+            f"{options.model} was not fitted with --method {options.method}. Drop that."
+        )
+    if isinstance(model, SparseRecovery):
+        if options.noise is not None:
+            model.noise, model.penalty = options.noise, None
+        model.tol, model.max_iter = options.tol or model.tol, options.max_iter or model.max_iter
+    elif options.temporal and not model.temporal:
+        raise ValueError(f"{options.model} was fitted without --temporal. Fit it again with that.")
+    return model
+
+
+def graph_of(model: Model) -> Graph:
+    holder = model if isinstance(model, Imputer) else getattr(model.frame, "basis", model.frame)
+    return cast(Graph, holder.graph)
+
+
+def describe(model: Model) -> str:
+    if isinstance(model, SparseRecovery):
+        return f"l1 recovery on the {type(model.frame).__name__}"
+    return f"imputer with a {model.prior} prior" + ", temporal" * model.temporal
+
+
+@torch.no_grad()
+def fill(model: Model, y: Tensor, return_std: bool = False) -> Filled:
+    """Fill the gaps of rows (T, N), and leave their readings as they are."""
+    gaps = y.isnan().any(-1)
+    with warnings.catch_warnings(record=True) as caught:  # the summary reports what they say
+        warnings.simplefilter("always")
+        if isinstance(model, SparseRecovery):
+            solution = model._run(y[gaps], None, None, None, settle=False)
+            values, failed = y.clone(), gaps.masked_scatter(gaps, ~solution.converged)
+            values[gaps] = solution.signal
+            return Filled(torch.where(y.isnan(), values, y), None, failed)
+        values, std = model(y, return_std=True) if return_std else (model(y), None)
+    return Filled(values, std, gaps & any(w.category is ConvergenceWarning for w in caught))
+
+
+def held_out_error(model: Model, first_rows: Tensor, seed: int) -> float:
+    """The imputer's own figure, or the RMSE of l1 recovery on a tenth of these rows' readings."""
+    if isinstance(model, Imputer):
+        return model.expected_error
+    draw = torch.rand(first_rows.shape, generator=torch.Generator().manual_seed(seed))
+    held = (draw < 0.1).to(first_rows.device) & ~first_rows.isnan()
+    misses = fill(model, first_rows.masked_fill(held, torch.nan)).values - first_rows
+    return float(misses[held].square().mean().sqrt())
+
+
+def _frame(options: Options, graph: Graph) -> Frame:
+    name = options.frame or ("MagDGFF" if graph.is_directed else "LiDGFF")
+    kind, extend = FRAMES[name]
+    basis: Frame
+    if kind == "GFB" and graph.is_directed:
+        raise ValueError(
+            f"--frame {name} needs an undirected graph. Drop --directed, or use MagDGFF."
+        )
+    if kind in ("GFB", "MagGFB"):
+        basis = (GFB if kind == "GFB" else MagGFB)(graph, num_vectors=options.num_vectors)
+    elif options.num_vectors:
+        raise ValueError(f"--num-vectors applies to the eigenvector frames, and {name} is none.")
+    elif kind == "SfGFB":
+        basis = SfGFB(graph, options.seed, progress=not options.quiet)
+    else:
+        basis = analytic.require_analytic(graph)
+        if type(basis).__name__ not in kind:
+            raise ValueError(
+                f"--frame {name} does not suit this graph, whose basis is the {basis}."
+            )
+    return basis if extend is None else extend(basis)

@@ -1,0 +1,110 @@
+"""What a job was asked to do."""
+
+from __future__ import annotations
+
+import codecs
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from .. import _checks
+
+
+@dataclass
+class Options:
+    """The command line's arguments, checked against each other."""
+
+    signals: Path
+    output: Path
+    graph: Path | None = None
+    coordinates: Path | None = None
+    model: Path | None = None
+    std: Path | None = None
+    plot: Path | None = None
+    method: str | None = None
+    frame: str | None = None
+    noise: float | None = None
+    tol: float | None = None
+    max_iter: int | None = None
+    directed: bool = False
+    temporal: bool = False
+    neighbours: int | None = None
+    num_vectors: int | None = None
+    fit_rows: int | None = None
+    chunk_rows: int | None = None
+    seed: int = 0
+    missing: tuple[str, ...] = ()
+    label: tuple[str, ...] = ()
+    encoding: str | None = None
+    decimal: str | None = None
+    device: str = "cpu"
+    quiet: bool = False
+
+    def __post_init__(self) -> None:
+        if len(self.inputs) != 2:
+            raise ValueError("Pass exactly one of --graph, --coordinates and (to recover) --model.")
+        if self.model is not None:
+            settled = self.given("frame", "directed", "neighbours", "num_vectors", "fit_rows")
+            if settled:
+                raise ValueError(f"--model has settled {settled} already. Pass that to dgff fit.")
+        elif self.method is None:
+            self.method = "l1" if self.given("frame", "noise") else "auto"
+        if self.neighbours and self.graph:
+            raise ValueError("--neighbours applies to --coordinates, but --graph gives the edges.")
+        if self.noise is not None:
+            _checks.number(self.noise, "--noise")
+        if self.method is not None:
+            self.require_fitting(self.method == "l1")
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f"--encoding {self.encoding} is unknown. Try cp1252.") from None
+        try:
+            torch.zeros(1, device=self.device).cpu()
+        except (RuntimeError, AssertionError, ImportError):
+            raise ValueError(f"--device {self.device} is not available here. Use cpu.") from None
+        self._check_paths()
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [path for path in (self.signals, self.graph, self.coordinates, self.model) if path]
+
+    def given(self, *names: str) -> str:
+        """The first of these options that was given, as it is typed; or nothing."""
+        values = {name: getattr(self, name) for name in names}
+        found = [name for name, value in values.items() if value is not None and value is not False]
+        return "--" + found[0].replace("_", "-") if found else ""
+
+    def require_fitting(self, l1: bool) -> None:
+        """Refuse the options that belong to the other kind of method."""
+        if l1 and (option := self.given("temporal", "std")):
+            raise ValueError(f"{option} needs the imputer (--method auto), not l1 recovery.")
+        if not l1 and (option := self.given("frame", "noise", "tol", "max_iter")):
+            raise ValueError(f"{option} applies to --method l1. The imputer tunes itself.")
+
+    def _check_paths(self) -> None:
+        for path in self.inputs:
+            if not path.is_file():
+                raise ValueError(
+                    f"{path} {'is not a file' if path.exists() else 'does not exist'}."
+                )
+        taken = self.inputs
+        for path in filter(None, (self.output, self.std, self.plot)):
+            for other in taken:
+                both = path.exists() and other.exists()
+                if path.samefile(other) if both else path.resolve() == other.resolve():
+                    raise ValueError(
+                        f"Writing {path} would overwrite {other}. Choose another name."
+                    )
+            taken.append(path)
+            folder = path.resolve().parent
+            if not folder.is_dir():
+                raise ValueError(f"Cannot write {path}: the folder {path.parent} does not exist.")
+            if path.exists() and not path.is_file():
+                raise ValueError(f"Cannot write {path}: it is a folder or a device, not a file.")
+            if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+                raise ValueError(f"Cannot write {path}: permission denied.")
+        if self.plot and self.plot.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+            raise ValueError(f"Cannot write {self.plot}: end its name in .png, .svg, .pdf or .jpg.")

@@ -1,0 +1,1 @@
+"""Users' files: tables of readings in and out, and graphs in."""

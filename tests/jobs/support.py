@@ -1,0 +1,60 @@
+"""A small job on disk, and ways to run it."""
+
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+from click.testing import CliRunner
+
+from dgff_torch.jobs.cli import main
+
+EDGES = "source,target,weight\nZürich,007,1\n007,Besançon,3\nBesançon,d,0.5\n"
+SIGNALS = """date,d,Zürich,007,Besançon
+2025-01-01,4.50,1.5,,3.5
+2025-01-02,,2.5,1.25,-7.5
+2025-01-03,8,,2.0,
+"""
+# Each gap is the weighted mean of its neighbours: three rows support nothing better.
+FILLED = """date,d,Zürich,007,Besançon
+2025-01-01,4.50,1.5,3,3.5
+2025-01-02,-7.5,2.5,1.25,-7.5
+2025-01-03,8,2,2.0,2.857142857
+"""
+
+
+def dgff(arguments, status=0):
+    result = CliRunner().invoke(main, arguments.split(), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+def write(name, content):
+    Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
+
+
+def read(name="out.csv"):
+    return Path(name).read_text(encoding="utf-8-sig")
+
+
+def quoted(text, **dialect):
+    out = io.StringIO()
+    csv.writer(out, quoting=csv.QUOTE_ALL, **dialect).writerows(csv.reader(text.splitlines()))
+    return out.getvalue()
+
+
+def write_long_job(rows=300, nodes=12):
+    """A slow wave on a ring, with a third of its cells missing. Returns the truth and the table."""
+    rng = np.random.default_rng(0)
+    x = np.sin(np.arange(rows)[:, None] / 9 + np.arange(nodes) / 2) + rng.normal(size=nodes)
+    x = (x + 0.02 * rng.normal(size=x.shape)).round(4)
+    y = np.where(rng.random(x.shape) < 0.3, np.nan, x)
+    np.savetxt("in.csv", y, "%s", ",", header=",".join(map(str, range(nodes))), comments="")
+    write(
+        "edges.csv", "source,target\n" + "".join(f"{i},{(i + 1) % nodes}\n" for i in range(nodes))
+    )
+    return x, y
+
+
+def numbers(name="out.csv"):
+    return np.loadtxt(name, delimiter=",", skiprows=1)

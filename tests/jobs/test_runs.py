@@ -1,0 +1,125 @@
+"""Whole jobs: methods, models, chunks, ranks and resumption."""
+
+import signal
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from matplotlib.image import imread
+
+import dgff_torch as dg
+from dgff_torch.jobs.models import FRAMES
+from tests.jobs.support import dgff, numbers, read, write, write_long_job
+
+RECOVER = "recover in.csv --graph edges.csv"
+
+KILLED_IN_THE_FOURTH_CHUNK = """
+import os, signal
+from dgff_torch.jobs import cli, workspace
+finish = workspace.Workspace.finish
+def finish_or_die(self, index, report):
+    if index == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+    finish(self, index, report)
+workspace.Workspace.finish = finish_or_die
+cli.main()
+"""
+
+
+def test_fit_then_recover_is_the_librarys_imputer():
+    _, y = write_long_job()
+    dgff("fit in.csv --graph edges.csv --temporal -o model")
+    text = dgff(
+        "recover in.csv --model model -o out.csv --std std.csv --plot p.png --chunk-rows 70"
+    )
+    imputer = dg.Imputer(dg.graphs.ring(12), temporal=True).fit(y)
+    filled, std = imputer(y, return_std=True)
+    np.testing.assert_allclose(numbers(), filled, atol=1e-4)
+    np.testing.assert_allclose(numbers("std.csv"), std, atol=1e-4)
+    assert f"Cells filled: {np.isnan(y).sum():,} in 300 rows" in text
+    assert f"RMSE {imputer.expected_error:.4g}" in text and imread("p.png").std() > 0
+
+
+def test_a_long_table_is_fitted_on_a_sample():
+    x, y = write_long_job(rows=1000)
+    dgff(f"{RECOVER} -o out.csv --fit-rows 200 --temporal")
+    assert np.sqrt(np.mean((numbers() - x)[np.isnan(y)] ** 2)) < 0.04
+
+
+@pytest.mark.parametrize("name", [name for name in FRAMES if name != "DCB"])
+def test_l1_on_any_frame_with_eps_from_each_rows_count(name):
+    y = torch.tensor(write_long_job(rows=6)[1])
+    dgff(f"{RECOVER} -o out.csv --method l1 --frame {name.lower()} --noise 0.1")
+    frame = getattr(dg, name)(12 if name == "DFB" else dg.graphs.ring(12).double())
+    expected = dg.solve_l1(frame, y, eps=0.09 * (~y.isnan()).sum(-1).sqrt()).signal
+    np.testing.assert_allclose(numbers(), torch.where(y.isnan(), expected, y), atol=1e-3)
+
+
+def test_a_model_saved_from_python():
+    write("in.csv", "2,0,1\n5,1,\n")
+    dg.save(dg.Imputer(dg.graphs.path(3)), "model")
+    dgff("recover in.csv --model model -o out.csv")
+    assert read() == "2,0,1\n5,1,3\n"
+    dg.save(dg.graphs.path(3), "model")
+    assert "holds a Graph" in dgff("recover in.csv --model model -o out.csv", status=1)
+
+
+def test_rows_that_do_not_converge_are_listed_and_set_the_status():
+    write("in.csv", "d,007,Zürich,Besançon\n1,,2,3\n1,2,3,4\n4,,1,\n5,,2,1\n")
+    text = dgff(f"{RECOVER} -o out.csv --method l1 --max-iter 2", status=3)
+    assert "did not converge: 3 (rows 2, 4-5)" in text and np.isfinite(numbers()).all()
+
+
+def test_a_component_without_readings_stays_empty_and_sets_the_status():
+    write("edges.csv", "source,target\na,b\nc,d\n")
+    write("in.csv", "a,b,c\n1,,\n")
+    assert "has no reading: 1, at c" in dgff(f"{RECOVER} -o out.csv", status=3)
+    assert read() == "a,b,c\n1,1,\n"
+
+
+def torchrun(arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = (
+        f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    )
+    command = [sys.executable, "-m", *f"{launch} -m dgff_torch {arguments}".split()]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120)
+
+
+@pytest.mark.parametrize("options", ["--temporal", "--method l1"])
+def test_two_ranks_give_the_result_of_one(options, loopback):
+    write_long_job()
+    dgff(f"{RECOVER} -o one.csv --chunk-rows 40 {options}")
+    result = torchrun(f"{RECOVER} -o two.csv --chunk-rows 40 {options}")
+    assert result.returncode == 0 and result.stdout.count("Cells filled") == 1, result.stderr
+    np.testing.assert_allclose(numbers("two.csv"), numbers("one.csv"), atol=1e-6)
+
+
+def test_one_ranks_bad_input_ends_both(loopback, folder):
+    write("in.csv", "d,007\n1,\n2,warm\n")
+    result = torchrun(f"{RECOVER} -o out.csv --chunk-rows 1 --method l1")
+    assert result.returncode != 0 and result.stderr.count("'warm' is not a number") == 1
+    assert len(list(folder.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "change"), [("--temporal", None), ("--method l1", "input"), ("", "options")]
+)
+def test_a_killed_job_resumes_unless_something_changed(options, change, folder):
+    write_long_job()
+    job = f"{RECOVER} --chunk-rows 40 {options}"
+    command = [sys.executable, "-c", KILLED_IN_THE_FOURTH_CHUNK, *job.split(), "-o", "out.csv"]
+    assert subprocess.run(command).returncode == -signal.SIGKILL
+    assert not (folder / "out.csv").exists()
+    if change == "input":
+        write("in.csv", read("in.csv").replace("0.1", "0.2"))
+    job += " --seed 1" * (change == "options")
+    text = dgff(f"{job} -o out.csv")
+    assert ("starting afresh" if change else "Resuming: 3 chunks") in text
+    dgff(f"{job} -o whole.csv")
+    assert read() == read("whole.csv") and not list(folder.glob(".*"))

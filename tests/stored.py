@@ -1,0 +1,60 @@
+"""One of everything that can be saved, and the numbers that each must give after loading."""
+
+import torch
+from torch import nn
+
+import dgff_torch as dg
+from tests.frames.catalogue import FRAMES, N, build
+from tests.support import randn, random_graph, random_mask
+
+X, MASK = randn(5, N, seed=7), random_mask(5, N, seed=7)
+
+
+def _history():
+    return 5 + randn(60, 1).cumsum(0) + randn(N, seed=1) + 0.1 * randn(60, N, seed=2)
+
+
+def _imputer(**options):
+    return dg.Imputer(random_graph(N), **options).fit(_history())
+
+
+MODULES = {name: lambda name=name: build(name) for name in FRAMES} | {
+    "graph": lambda: dg.graphs.knn(randn(N, 2), 2, direct_along=0, node_names="abcdefghé"),
+    "graph learnable": lambda: random_graph(N, directed=True, learnable=True).symmetrized(),
+    "truncated": lambda: dg.MagGFB(random_graph(N), learnable=True, num_vectors=4),
+    "own variation": lambda: dg.OptDGFF(random_graph(N), 0.5, dg.total_variation, learnable=True),
+    "recovery": lambda: dg.SparseRecovery(build("LiDGFF"), weights=lambda f: 1 + f, noise=0.1),
+    "recovery learnable": lambda: dg.SparseRecovery(
+        build("LiDGFF learnable"),
+        weights=dg.filters.learnable(positive=True),
+        penalty=nn.Parameter(torch.tensor(0.1)),
+    ),
+    "unrolled": lambda: dg.UnrolledRecovery(build("MagDGFF"), 5, eps=0.1),
+    "gaussian": lambda: dg.GaussianRecovery(build("LiDGFF"), dg.filters.heat(0.5), 0.1),
+    "filter": lambda: dg.SpectralFilter(build("GFB"), dg.filters.itersine(3)),
+    "filter complex": lambda: dg.SpectralFilter(build("DFB"), randn(N, dtype=torch.complex128)),
+    "chebyshev": lambda: dg.ChebyshevFilter(random_graph(N), dg.filters.tikhonov(0.5)),
+    "imputer unfitted": lambda: dg.Imputer(random_graph(N)),
+    "imputer": _imputer,
+    "imputer temporal": lambda: _imputer(temporal=True),
+    "imputer sparse": lambda: _imputer(method="sparse"),
+    "imputer truncated": lambda: _imputer(num_vectors=3),
+    "conv": lambda: dg.pyg.FrameConv(5, 2).double(),
+}
+
+
+@torch.no_grad()
+def output(module, x=X, mask=MASK):
+    if isinstance(module, dg.Graph):
+        parts = [module.adjacency()]
+    elif isinstance(module, dg.Frame):
+        parts = [module.matrix, module.frequencies]
+    elif isinstance(module, dg.Imputer | dg.GaussianRecovery):
+        parts = module(x, mask, return_std=True)
+    elif isinstance(module, dg.SparseRecovery | dg.UnrolledRecovery):
+        parts = [module(x, mask)]
+    elif isinstance(module, dg.SpectralFilter | dg.ChebyshevFilter):
+        parts = [module(x)]
+    else:
+        parts = [module(x.T, dg.graphs.ring(N).edge_index)]
+    return torch.view_as_real(torch.cat([part.flatten() for part in parts]).cdouble())
