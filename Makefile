@@ -2,7 +2,7 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench notebooks docs
 
 demo: .venv/.core
 	$(BIN)/dgff demo
@@ -16,7 +16,14 @@ lint: .venv/.test
 	$(BIN)/mypy
 
 bench: .venv/.bench
-	$(BIN)/python -m benchmarks.speed --device $(DEVICE)
+	$(BIN)/python -m benchmarks.speed --device $(DEVICE) $(PARTS)
+
+# NOTEBOOKS=--save stores the new outputs.
+notebooks: .venv/.notebooks
+	$(BIN)/python tools/run_notebooks.py $(NOTEBOOKS)
+
+docs: .venv/.core
+	$(BIN)/python tools/api_reference.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -142,7 +142,7 @@ def real_data(datasets: dict[str, tuple[dg.Graph, Tensor]], seeds: int) -> None:
         ]
         table(title, ["Data and protocol", *columns], cells)
 
-    show("RMSE on hidden readings, degrees C", ["Imputer", *RIVALS, "Over the best rival"], 2)
+    show("RMSE on hidden readings, degrees C", ["Imputer", *RIVALS, "Over the best rival"], 3)
     mean = np.exp(np.mean([np.log(row["Over the best rival"]) for row in results.values()]))
     print(f"\nGeometric mean over the best rival: {mean:.3f}")
     show(
@@ -176,7 +176,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder with molene/{edges,nodes,signals}.csv")
     parser.add_argument("--seeds", type=int, default=5)
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", module="sklearn")
+    warnings.filterwarnings("ignore", module="sklearn|torch_geometric")
     print_machine()
     datasets = {"US weather": dg.datasets.us_weather(torch.float64)}
     if molene := load(options.data, "molene"):

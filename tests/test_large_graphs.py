@@ -22,6 +22,30 @@ def test_structured_and_spectral_solves_equal_the_dense_one(name, share, form, m
     assert_close(fast.signal, plain.signal, atol=1e-6, rtol=0)
 
 
+@pytest.mark.parametrize("weights", [None, torch.sqrt])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_pivots_finish_early_at_the_point_that_steps_alone_reach(dtype, weights, monkeypatch):
+    graph, y, mask, _ = weather(6, 0.0)
+    frame, mask = (
+        dg.LiDGFF(graph),
+        mask & random_mask(6, 144, seed=1, share=torch.linspace(0.3, 1, 6)[:, None]),
+    )
+    fast = dg.solve_l1(frame, y.to(dtype), mask, weights=weights)
+    monkeypatch.setattr(stages, "_PIVOT_UP_TO", 0)
+    plain = dg.solve_l1(frame, y, mask, weights=weights, tol=1e-9)
+    assert fast.iterations.max() < 400 < plain.iterations.max()
+    assert relative(fast.signal, plain.signal).max() < 1e-4
+
+
+def test_pivots_do_not_break_a_symmetric_tie():
+    """Both halves of a mirrored graph cost the same, so a half without readings must not copy."""
+    half = dg.graphs.sensor(40).double().adjacency()
+    frame = dg.GFB(dg.Graph(torch.kron(torch.eye(2), half) + 0.3 * torch.eye(80).roll(40, 0)))
+    y = torch.cat([randn(4, 40), torch.full((4, 40), torch.nan)], 1)
+    y[:, 5:15] = torch.nan
+    assert dg.SparseRecovery(frame)(y)[:, 40:].abs().max() < 1e-6
+
+
 @pytest.mark.parametrize("rows", [1, 7, 300])
 def test_packed_products(rows):
     matrix, x = randn(1100, 1000).float(), randn(rows, 1100, seed=1).float()
@@ -32,9 +56,7 @@ def test_splitting_a_batch_changes_nothing(monkeypatch):
     graph, y, mask, eps = weather(12, 0.05)
     layer = dg.SparseRecovery(dg.LiDGFF(graph), eps)
     whole = layer(y, mask)
-    monkeypatch.setattr(
-        stages, "batches", lambda operator, rows: rows.split(5) if len(rows) else ()
-    )
+    monkeypatch.setattr(stages, "batches", lambda _, rows, size: rows.split(5) if len(rows) else ())
     assert_close(layer(y, mask), whole)
 
 

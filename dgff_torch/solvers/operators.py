@@ -12,7 +12,8 @@ from torch import Tensor
 from .._runtime import cast, require_memory
 from .matmul import repeated_product
 
-# Below this many multiplications a product costs less than the calls of a structured map.
+# Below this many multiplications a product costs less than the calls of a structured map. Beyond
+# 40 vectors both grow alike, so matrices of up to 50,000 entries are always written out.
 _CALL_BOUND = 2_000_000
 
 
@@ -80,7 +81,7 @@ class Operator(ABC):
 
     def tuned(self, batch: int) -> Operator:
         """The same map, prepared for many products with this many vectors and no gradient."""
-        if self.rows * self.columns * max(batch, 8) <= _CALL_BOUND:
+        if self.rows * self.columns * min(max(batch, 8), 40) <= _CALL_BOUND:
             return self._written_out.tuned(batch)
         return self
 

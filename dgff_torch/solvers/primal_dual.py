@@ -31,19 +31,22 @@ def iterate(
         moves = _steps(tuned, problem, point, scheme, coupling, count)
         taken += count
 
-        point.residual, point.gap, point.infeasible = certify(tuned, problem, point.a, point.z)
-        done = (point.solved(tol) | point.infeasible | (point.iterations >= max_iter))[:, 0]
-        finished = done.nonzero()[:, 0]
-        if len(finished):
-            result.put(index[finished], point.take(finished))
-            if len(finished) == len(index):
-                return result
-            rows = (~done).nonzero()[:, 0]
-            problem, point, scheme = problem.take(rows), point.take(rows), scheme.take(rows)
-            index, moves = index[rows], moves[rows]
-            tuned, taken = operator.tuned(len(rows)), int(point.iterations.max())
+        # Rows that all still move this fast are far from done, and need no check yet.
+        if taken >= min(max_iter, 400) or norm(moves).min() < 20 * tol:
+            point.residual, point.gap, point.infeasible = certify(tuned, problem, point.a, point.z)
+            done = (point.solved(tol) | point.infeasible | (point.iterations >= max_iter))[:, 0]
+            if done.any():
+                finished, rows = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
+                result.put(index[finished], point.take(finished))
+                if not len(rows):
+                    return result
+                problem, point, scheme = problem.take(rows), point.take(rows), scheme.take(rows)
+                index, moves = index[rows], moves[rows]
+                tuned, taken = operator.tuned(len(rows)), int(point.iterations.max())
 
         scheme.adapt(problem, point, moves, coupling)
+        # Once one half has converged, balancing would lengthen the steps until rounding took over.
+        point.step = point.step.clamp_max(10 * coupling**0.5)
 
 
 def _steps(

@@ -13,6 +13,8 @@ from .operators import Operator
 from .problem import Point, Problem, Rows
 from .prox import norm
 
+_OVERSHOOT = 1.8
+
 # (step number, a, its successor, 2 * successor - a, z, its successor) -> the next start (a, z).
 # The first and third tensors may be overwritten.
 Blend = Callable[[int, Tensor, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -56,15 +58,15 @@ class Relaxed(Scheme):
 
     def blender(self, step: Tensor, count: int) -> Blend:
         return lambda i, a, next_a, mirror_a, z, next_z: (
-            a.lerp_(next_a, 1.8),
-            torch.lerp(z, next_z, 1.8),
+            a.lerp_(next_a, _OVERSHOOT),
+            torch.lerp(z, next_z, _OVERSHOOT),
         )
 
     def adapt(self, problem: Problem, point: Point, moves: Tensor, coupling: float) -> None:
         # Coefficients that move much more than the dual are sliding along a face, and need longer
         # steps. Otherwise the pair oscillates, which steps near the softness damp best.
         change = (moves[:, :1] / (1.7 * moves[:, 1:])).nan_to_num(1.0).clamp(0.65, 2)
-        damped = 3 * coupling * problem.softness(point.z)
+        damped = 5 * coupling * problem.softness(point.z)
         point.step = torch.maximum(point.step * change, torch.minimum(damped, 2 * point.step))
 
 

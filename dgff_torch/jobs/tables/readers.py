@@ -19,8 +19,8 @@ from . import numbers
 from .text import Hints, Record, TextFile, clean
 
 _LABEL_NAMES = re.compile(
-    r"|time|date|date[ _]?time|time[ _]?stamp|day|hour|week|month|year|step|t|label|name|id|row|index"
-    r"|sample|signal|unnamed: 0|__index_level_\d+__"
+    r"|time|date|date[ _]?time|time[ _]?stamp|day|hour|week|month|year|step|t|label|name|id"
+    r"|row|index|sample|signal|unnamed: 0|__index_level_\d+__"
 )
 
 

@@ -90,7 +90,7 @@ class TextFile:
             if len(cells) < width or any(map(str.strip, cells[width:])):
                 raise ValueError(
                     f"{self.path}, row {line}: {len(cells)} cells, but the header has {width}. "
-                    f"Give every row a cell per column, and quote text that holds {self.separator!r}."
+                    f"Give each row a cell per column, and quote text with {self.separator!r}."
                 )
             rows.append(cells[:width])
         return rows

@@ -16,6 +16,8 @@ from .learned import FREEDOM, Learned, blend, row_scale
 from .prior import Estimate
 
 _FOLDS = 4
+# The share is chosen on three folds and most of the cells. All of them can bear these higher odds.
+_BOLDER = 2.5
 # Rows times the cube of the size of their factorisations: about half a second's work.
 _AFFORDABLE = 3e9
 _SHARES = (0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.998, 0.9997)
@@ -72,6 +74,8 @@ class Learner:
 
     def finish(self, y: Tensor, observed: Tensor) -> Learned:
         """Take in the held-out cells too."""
+        share = self.prior.sample_share
+        share.copy_(_BOLDER * share / (_BOLDER * share + 1 - share))
         self._rounds(y, observed, *_FINAL, rate=0.03)
         if self.prior.dynamics is not None and self.prior.dynamics.share > 0:
             self._fit_dynamics(y, observed, 2)

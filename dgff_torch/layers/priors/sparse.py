@@ -48,4 +48,4 @@ class Sparse(Prior):
     def _try(self, holdout: Holdout, noise: float) -> float:
         eps = noise * holdout.kept.sum(-1).sqrt()
         quick = SparseRecovery(self.recovery.frame, eps)
-        return holdout.error(quick(holdout.y.float(), holdout.kept))
+        return holdout.error(quick(holdout.y, holdout.kept))
