@@ -88,7 +88,7 @@ def _large_graph(device: str, imputer: bool) -> str:
     if imputer:
         found, solving = timed(lambda: dg.Imputer(frame).fit(y, progress=False)(y), 1)
     else:
-        eps = 1.2 * 0.05 * (~y.isnan()).sum(-1).sqrt()  # room for what 200 vectors cannot express
+        eps = 1.5 * 0.05 * (~y.isnan()).sum(-1).sqrt()  # room for what 200 vectors cannot express
         solution, solving = timed(partial(dg.solve_l1, frame, y, eps=eps), 1)
         found = solution.signal
     status = "" if imputer else f", {int(solution.converged.sum())} of 64 converged"
@@ -98,11 +98,10 @@ def _large_graph(device: str, imputer: bool) -> str:
 
 def _long_path(device: str) -> str:
     size = 1_000_000
-    t = torch.arange(size, dtype=torch.float64) / size
-    x = (torch.sin(50 * t) + torch.cos(31_415 * t) + (t > 0.4)).to(device, torch.float32)
-    frame = dg.ADGFF(dg.DCB(size)).to(device)
-    a, seconds = timed(partial(frame, x), 1)
-    return f"{seconds:.0f} s, round trip within {(frame.synthesize(a) - x).norm() / x.norm():.0e}"
+    x, frame = torch.randn(size, generator=seeded(0)).to(device), dg.ADGFF(dg.DCB(size)).to(device)
+    solution, seconds = timed(partial(dg.solve_l1, frame, x, max_iter=3000), 1)
+    status = "converged" if solution.converged else "not converged"
+    return f"{seconds:.0f} s, {status} after {int(solution.iterations)} steps"
 
 
 def _imports() -> tuple[str, str]:
@@ -140,7 +139,7 @@ def run(device: str) -> None:
     for name, *call in [
         ("100,000 nodes, 200 vectors, 64 signals: l1", _large_graph, device, False),
         ("The same with the imputer, fit included", _large_graph, device, True),
-        ("Analysis in the path ADGFF on 1,000,000 nodes", _long_path, device),
+        ("Analysis of white noise in the path ADGFF on 1,000,000 nodes", _long_path, device),
     ]:
         result, peak = in_new_process(*call)
         rows.append((name, f"{result}; peak {peak:.2f} GB"))

@@ -47,11 +47,12 @@ def test_every_module_gives_the_same_output_in_a_new_process(tmp_path):
 @pytest.mark.parametrize("path", sorted(VERSION_1.glob("*.model")), ids=lambda path: path.stem)
 def test_version_1_files_still_open_whole(path):
     known, module = load_file(VERSION_1 / "expected.safetensors"), dg.load(path)
+    name = path.stem.replace("-", " ")
     loose = isinstance(module, dg.SparseRecovery)  # any point within its tolerance is right
     found = output(module, known["x"], known["mask"])
-    assert_close(found, known[path.stem], atol=1e-2 if loose else 1e-4, rtol=0)
-    fresh = MODULES[path.stem]()
-    if path.stem != "recovery":  # its function became a buffer
+    assert_close(found, known[name], atol=1e-2 if loose else 1e-4, rtol=0)
+    fresh = MODULES[name]()
+    if name != "recovery":  # its function became a buffer
         fresh.load_state_dict(module.state_dict())
     assert set(vars(module)) >= set(vars(fresh)) - {"weights"}
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -109,15 +108,13 @@ class Frame(nn.Module, ABC):
         settings = l1.Settings.checked(tol, max_iter)
         operator, problem = l1.pose(self._operator_for(x), x, observed)
         whole = problem.mask.all(-1)
-        a = problem.y.new_zeros(len(whole), self.num_vectors)
+        a, unsolved = problem.y.new_zeros(len(whole), self.num_vectors), torch.ones_like(whole)
         if operator.orthonormal:
             a, unsolved = l1.transform(operator, problem.y), ~whole
-        else:
-            unsolved = torch.ones_like(whole)
-            if isinstance(operator, Product) and operator.outer.columns < self.num_nodes:
-                spanned = operator.outer.apply(operator.outer.adjoint(problem.y))
-                y = torch.where(whole[:, None], spanned, problem.y)
-                problem = dataclasses.replace(problem, y=y)
+        elif isinstance(operator, Product) and operator.outer.columns < self.num_nodes:
+            spectrum = l1.transform(operator.outer, problem.y[whole])
+            inner = l1.pose(operator.inner, spectrum, torch.ones_like(spectrum, dtype=torch.bool))
+            a[whole], unsolved = l1.solve(*inner, spectrum, settings).coefficients, ~whole
         if unsolved.any():
             rows = unsolved.nonzero()[:, 0]
             problem = problem.take(rows)

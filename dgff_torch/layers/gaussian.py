@@ -13,7 +13,7 @@ from .._runtime import as_signal, cast, double, eager, keep, require_memory
 from ..frames.frame import Frame, require_frame
 from ..solvers.conditioning import from_covariance
 from ..solvers.conjugate import solve_definite
-from ..solvers.operators import Operator
+from ..solvers.operators import Operator, Product
 from . import arguments
 from .arguments import Response
 
@@ -119,12 +119,18 @@ class GaussianRecovery(nn.Module):
         if operator.columns < operator.rows:
             # Few vectors: their own Gram matrix is far better conditioned than the nodes'.
             scale, share = deviation(variances), observed.to(noise).mean(-1, keepdim=True)
+            # With gaps spread evenly it is near that share of the Gram matrix without gaps.
+            with torch.no_grad():
+                core = operator.inner if isinstance(operator, Product) else None
+                columns = scale.diag() if core is None else core.matrix() * scale
+                levels, axes = torch.linalg.eigh((columns.mH @ columns).to(operator.dtype))
+                levels = noise + share * levels.clamp_min(0)
             unit = solve_definite(
                 lambda u: noise * u + scale * analyse(synthesize(scale * u)),
                 scale * analyse(y),
                 self.tol,
                 self.max_iter,
-                lambda r: r / (noise + share * variances),
+                lambda r: (r @ axes.conj() / levels) @ axes.mT,
             )
             return synthesize(scale * unit)
 

@@ -135,6 +135,7 @@ def test_coordinates_and_a_node_without_a_column(header):
         ("in.csv", SIGNALS.replace("1.25", '"1.25'), "row 3: a quote is broken"),
         ("in.csv", european(SIGNALS).replace("1,25", "1.250"), "row 3.*decimal mark ','"),
         ("in.csv", "d\t007\n1,250\t\n", "could mark decimals or thousands"),
+        ("in.csv", SIGNALS.encode().replace(b"-02", b"\xff"), "not valid UTF-8"),
         ("in.csv", "", "in.csv is empty"),
         ("in.csv", SIGNALS.split("\n")[0], "in.csv is empty but for its header"),
         ("in.csv", "d,007\n,\n", "no reading"),

@@ -64,7 +64,7 @@ class _Columns:
         if not (inside := (values >= low) & (values <= high)).all():
             row = int(inside.argmin())
             raise ValueError(
-                f"{self.place(row, name)}: {cells[row]} is not from {low:g} to {high:g}."
+                f"{self.place(row, name)}: {cells[row]} is not a number from {low:g} to {high:g}."
             )
         return values
 

@@ -165,6 +165,9 @@ def encodings(path: Path, given: str | None) -> list[str]:
         certain = "utf-16-be" if even > odd else "utf-16-le"
     if _decodes(path, certain or "utf-8"):
         return [certain or "utf-8"]
+    foreign = [char for char in start.decode("utf-8", "replace") if not char.isascii()]
+    if not (certain or given) and 2 * foreign.count("\ufffd") < len(foreign):
+        certain = "UTF-8"  # with a stray byte; a code page would garble all the rest
     possible = (
         [] if certain else [e for e in ([given] if given else _CODE_PAGES) if _decodes(path, e)]
     )

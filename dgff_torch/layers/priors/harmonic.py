@@ -9,12 +9,13 @@ from ..._runtime import cast
 from ...graphs import laplacians
 from ...graphs.graph import Graph
 from ...solvers.conditioning import from_precision
-from ...solvers.conjugate import solve_definite
+from ...solvers.conjugate import Map, solve_definite
 from ...solvers.prox import divide, dot
 from ...solvers.sparse import SparseMatrix
 from .prior import Estimate, Prior
 
 _EXACT_VARIANCE_UP_TO = 1000
+_CACHED_CELLS = 2**18
 
 
 class Harmonic(Prior):
@@ -45,14 +46,9 @@ class Harmonic(Prior):
         counts = self._component_sums(observed.to(y))
         level = divide(self._component_sums(y), counts)
         x, free = (y - level) * observed, ~observed & (counts > 0)
-        inverse_degree = divide(degree.new_ones(()), degree.detach())
-        x = x + free * solve_definite(
-            lambda u: free * multiply((free * u).mT).mT + ~free * u,
-            -multiply(x.mT).mT * free,
-            1e-9,
-            1000 + 10 * size,
-            lambda r: r * torch.where(free, inverse_degree, 1),
-        )
+        rows = max(_CACHED_CELLS // size, 4) if y.is_cpu else max(len(y), 1)
+        parts = zip(x.split(rows), free.split(rows), strict=True)
+        x = torch.cat([_extended(multiply, degree, *part) for part in parts])
 
         roughness, spread = multiply(x.mT).mT, None
         if variance:  # each row's scale comes from its own roughness
@@ -68,6 +64,16 @@ class Harmonic(Prior):
         labels = self.components.to(x.device)
         sums = x.new_zeros(*x.shape[:-1], int(labels.max()) + 1).index_add(-1, labels, x)
         return sums[..., labels]
+
+
+def _extended(multiply: Map, degree: Tensor, x: Tensor, free: Tensor) -> Tensor:
+    """Solve L x = 0 at the free nodes. Every vector of the iteration is zero elsewhere."""
+    free, inverse = free.to(x), divide(degree.new_ones(()), degree.detach())
+
+    def pull(u: Tensor) -> Tensor:
+        return free * multiply(u.mT).mT
+
+    return x + free * solve_definite(pull, -pull(x), 1e-8, 1000 + 10 * len(degree), inverse.mul)
 
 
 def _unit_variance(laplacian: SparseMatrix, degree: Tensor, free: Tensor) -> Tensor:

@@ -49,10 +49,10 @@ class LowRank(Prior):
         centred = (rows - means) * known
 
         # Means of filled rows miss a node's own offset, which its readings' residuals restore.
-        projected = self.frame.synthesize(self.frame(centred, tol=1e-2)).view_as(y)
+        projected = self.frame.synthesize(self.frame(centred, tol=1e-3)).real.view_as(y)
         offsets = ((y - means - projected) * kept).sum((0, 1)) / (kept.sum((0, 1)) + 1)
         self.means = means + offsets
-        power = self.frame.adjoint(rows if len(rows) < 3 else centred).square().mean(0)
+        power = self.frame.adjoint(centred).abs().square().mean(0)
         self.variances = (power + power.mean() * 1e-6).clamp_min(1e-200) / self.frame.bounds()[1]
         self.noise = (y - self.means - projected)[kept].square().mean().sqrt()
 
