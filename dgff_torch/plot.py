@@ -51,6 +51,7 @@ def signal(
     shown = torch.zeros(graph.num_nodes, device="cpu") if x is None else x
     values, observed = (_array(t) for t in _checks.readings(shown, mask, graph.num_nodes))
     _require_one(values, "plot.signal")
+    fresh = ax is None
     ax = _axes(
         ax, title, *(("x", "y") if graph.coordinates is not None else ("layout x", "layout y"))
     )
@@ -81,6 +82,9 @@ def signal(
     if x is not None and colorbar:
         ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.85)
     ax.set_aspect("equal", adjustable="datalim")
+    if fresh:  # give the figure the shape of the graph
+        width, height = np.ptp(points, axis=0) + 1e-12
+        ax.figure.set_size_inches(7, float(np.clip(0.9 + 5.2 * height / width, 2.2, 6)))  # type: ignore[union-attr]
     return ax
 
 

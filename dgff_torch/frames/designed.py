@@ -52,7 +52,7 @@ class Designed(Frame):
 @contextlib.contextmanager
 def designing(name: str, progress: bool) -> Iterator[Report]:
     """Turn autograd on whatever the caller's mode, and show progress if asked."""
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     bar = tqdm(desc=name, unit=" steps", disable=not progress)
 

@@ -9,7 +9,7 @@ from typing import Any
 import click
 import numpy as np
 import torch
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .. import storage
 from .._files import atomic

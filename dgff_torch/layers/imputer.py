@@ -131,7 +131,7 @@ class Imputer(nn.Module):
             mask: True where x is observed.
             progress: Show a progress bar once the fit has taken a few seconds.
         """
-        from tqdm.auto import tqdm
+        from tqdm import tqdm
 
         with torch.inference_mode(False), torch.enable_grad():
             _, y, observed = self._tables(x, mask)

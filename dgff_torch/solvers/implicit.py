@@ -90,7 +90,7 @@ def _real(optimum: Optimum, a: Tensor, grad: Tensor) -> tuple[Tensor, Tensor, Te
     v, u, converged = least_squares(
         lambda v: tangent(operator.adjoint(v).mul_(active)),
         lambda u: operator.apply(u).mul_(problem.mask),
-        tangent(grad),
+        tangent(tangent(grad)),  # twice, in case the first leaves mostly rounding
         optimum.operator.squared_norm**0.5,
         *_limits(optimum),
     )
