@@ -17,6 +17,8 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
     if isinstance(value, Tensor):
         return value if device is None else value.to(device)
     try:
+        if isinstance(value, np.ma.MaskedArray) and value.dtype.kind != "b":
+            value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
         if hasattr(value, "__array__"):
             value = np.array(value, order="C")  # torch refuses read-only and reversed arrays
         return torch.as_tensor(value, device=device or "cpu")

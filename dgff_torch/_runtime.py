@@ -72,10 +72,10 @@ def from_storage(x: Tensor) -> Tensor:
     return torch.view_as_complex(x.to(working_dtype(x))) if x.ndim == 3 else x
 
 
-def keep(module: nn.Module, name: str, value: object) -> None:
+def keep(module: nn.Module, name: str, value: object, own: bool = True) -> None:
     """Attach a value so that it trains if it is a parameter, and moves if it is a tensor."""
     if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-        module.register_buffer(name, value)
+        module.register_buffer(name, value.clone() if own and not value.requires_grad else value)
     else:
         setattr(module, name, value)
 

@@ -183,6 +183,11 @@ def _relative(f: Tensor, top: float | None) -> Tensor:
     return f / (top or torch.where(f.max() > 0, f.max(), 1))
 
 
+def _rounding(f: Tensor) -> Tensor:
+    """How far a computed frequency may lie from a cut-off that it equals."""
+    return max(torch.finfo(f.dtype).eps, 1e-12) * f.max()
+
+
 def _mexican_hat(f: Tensor, count: int, top: float | None) -> Tensor:
     x = _relative(f, top)
     scales = torch.logspace(math.log10(40), 0, count - 1, dtype=f.dtype, device=f.device)[:, None]
@@ -200,9 +205,9 @@ _FORMULAS: dict[str, Callable[..., Tensor]] = {
     "tikhonov": lambda f, c: 1 / (1 + c * f),
     "heat": lambda f, tau: torch.exp(-tau * f),
     "ideal_lowpass": lambda f, count: f.argsort(stable=True).argsort() < count,
-    "lowpass": lambda f, cutoff: f <= cutoff,
-    "highpass": lambda f, cutoff: f > cutoff,
-    "bandpass": lambda f, low, high: (f >= low) & (f <= high),
+    "lowpass": lambda f, cutoff: f <= cutoff + _rounding(f),
+    "highpass": lambda f, cutoff: f > cutoff + _rounding(f),
+    "bandpass": lambda f, low, high: (f >= low - _rounding(f)) & (f <= high + _rounding(f)),
     "mexican_hat": _mexican_hat,
     "itersine": _itersine,
 }

@@ -40,7 +40,8 @@ class RecoverFeatures(BaseTransform):
             elsewhere), shape (N, channels) or (N,); or the name of an attribute that holds it.
             NaN is always missing.
         layer: Makes the recovering module from a `Graph`, such as `dg.Imputer`. By default,
-            `SparseRecovery` on the graph's `LiDGFF`.
+            `SparseRecovery` on the graph's `LiDGFF`, which like `FeaturePropagation` gives zeros
+            to a connected component that has no known value.
         directed: Keep the edges' directions.
 
     Example:

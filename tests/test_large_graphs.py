@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import dgff_torch as dg
 from dgff_torch.solvers import eigen, lanczos, matmul, stages
 from tests.frames.catalogue import N, build
-from tests.support import AWKWARD, randn, random_graph, random_mask, relative, weather
+from tests.support import AWKWARD, randn, random_graph, random_mask, reference_l1, relative, weather
 
 
 @pytest.mark.parametrize("form", [{}, {"eps": 0.3}, {"penalty": 0.1}], ids=str)
@@ -103,7 +103,8 @@ def test_a_truncated_frame_reports_what_it_cannot_fit(dtype):
     assert solution.infeasible.tolist() == [False, True, True]
     assert solution.iterations.max() < 2000 and relative(solution.signal, smooth).max() < 0.1
     for form in ({"eps": 0.7}, {"penalty": 0.01}):
-        assert relative(dg.solve_l1(frame, y, mask, **form).signal, smooth).max() < 0.15
+        expected = frame.synthesize(reference_l1(frame.matrix, y[1].double(), mask, **form))
+        assert relative(dg.solve_l1(frame, y, mask, **form).signal[1], expected) < 1e-3
     assert frame.bounds()[0] == 0
     assert (
         relative(

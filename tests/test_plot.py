@@ -8,6 +8,7 @@ from dgff_torch.graphs.layout import layout
 from tests.support import AWKWARD, randn, random_graph
 
 GRAPH = random_graph(learnable=True)
+BANK = dg.filters.learnable(num_filters=2)
 FRAME, X = dg.LiDGFF(GRAPH, learnable=True), randn(12).requires_grad_()
 
 
@@ -26,7 +27,7 @@ def close_figures():
         lambda frame, **k: dg.plot.frequencies({"a": frame, "b": FRAME}, **k),
         lambda frame, **k: dg.plot.spectrum(frame, X, **k),
         lambda frame, **k: dg.plot.vectors(frame, **k),
-        lambda frame, **k: dg.plot.response(frame, dg.filters.learnable(num_filters=2), **k),
+        lambda frame, **k: dg.plot.response(frame, BANK, **k),
     ],
 )
 def test_every_plot_takes_and_returns_labelled_axes(draw, frame):

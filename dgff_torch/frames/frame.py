@@ -46,7 +46,8 @@ class Frame(nn.Module, ABC):
     @property
     def matrix(self) -> Tensor:
         """The vectors as columns, shape (N, K), in the order of their frequencies."""
-        return cast(self._matrix(self.frequencies), self.frequencies)
+        like = self.frequencies
+        return cast(self._matrix(like), like).clone(memory_format=torch.contiguous_format)
 
     @eager
     def bounds(self) -> tuple[float, float]:

@@ -38,7 +38,7 @@ class LaplacianBasis(Basis):
 
     @property
     def frequencies(self) -> Tensor:
-        return self._eigenpairs(vectors=False)[0]
+        return self._eigenpairs(vectors=False)[0].clone()
 
     def _operator(self, like: Tensor) -> Operator:
         return Dense(self._eigenpairs()[1], orthonormal=True).to(like)
@@ -76,10 +76,10 @@ class LaplacianBasis(Basis):
                 made_from = torch.cat([precision, *(x.flatten().to(weight) for x in sources)])
             if self._values is None or _differ(made_from, self._made_from):
                 matrix = self._laplacian(double(weight))
-                if not matrix.values.isfinite().all():
+                if not matrix.values.isfinite().all() or (self.graph.edge_weight < 0).any():
                     raise ValueError(
-                        "The graph's learnable weights or q are no longer finite. "
-                        "Lower the learning rate, or look for NaN in the loss."
+                        "Training has made an edge weight negative, or it or q not finite. "
+                        "Graph(..., learnable=True) keeps weights positive; also check the loss."
                     )
                 values, vectors = eigen.decompose(matrix, self.num_vectors)
                 self._values = values.to(weight.device, weight.dtype)

@@ -75,7 +75,7 @@ class SfGFB(Basis, Designed):
 
     @property
     def frequencies(self) -> Tensor:
-        return self._followed().values if self._varies else self._values
+        return self._followed().values if self._varies else self._values.clone()
 
     def _operator(self, like: Tensor) -> Operator:
         order = self._followed().indices if self._varies else slice(None)

@@ -19,7 +19,8 @@ class Graph(nn.Module):
     """A graph with non-negative weights, where W[i, j] is the edge from i to j.
 
     Repeated edges add up and self-loops are dropped. Weights that need a gradient, such as
-    another network's output, are followed rather than copied, so they get their gradient.
+    another network's output, are followed rather than copied, so they get their gradient. To
+    train them across casts and moves, pass an `nn.Parameter`.
 
     Args:
         adjacency: The square matrix W: a dense or sparse tensor, or a NumPy or SciPy array.
@@ -62,7 +63,7 @@ class Graph(nn.Module):
         index, slots = edges.merge(index, self.num_nodes)
         self.register_buffer("edge_index", index)
         self.register_buffer("_terms", torch.stack([slots, pick, torch.zeros_like(pick)]))
-        keep(self, "_values", values)
+        keep(self, "_values", values, own=False)
         self.register_buffer("_directed", index.new_tensor(self._asymmetry() != "").bool())
         if not self.is_directed:
             self._average_directions()  # exact for equal weights, and evens out rounding
@@ -134,9 +135,9 @@ class Graph(nn.Module):
         from torch_geometric.data import Data
 
         return Data(
-            edge_index=self.edge_index,
-            edge_weight=self.edge_weight,
-            pos=self.coordinates,
+            edge_index=self.edge_index.clone(),
+            edge_weight=self.edge_weight.clone(),
+            pos=None if self.coordinates is None else self.coordinates.clone(),
             num_nodes=self.num_nodes,
         )
 

@@ -18,6 +18,7 @@ from ..frames.redundant import RGFF
 from ..frames.spread import SfGFB
 from ..graphs.graph import Graph
 from ..layers.imputer import Imputer
+from ..layers.priors.harmonic import Harmonic
 from ..layers.recovery import SparseRecovery
 from ..solvers.solution import ConvergenceWarning
 from .options import Options
@@ -109,6 +110,8 @@ def fill(model: Model, y: Tensor, return_std: bool = False) -> Filled:
             solution = model._run(y[gaps], None, None, None, settle=False)
             values, failed = y.clone(), gaps.masked_scatter(gaps, ~solution.converged)
             values[gaps] = solution.signal
+            # Where a whole component has no reading, l1 gives zeros that mean nothing.
+            values[~Harmonic(graph_of(model)).reached(~y.isnan())] = torch.nan
             return Filled(torch.where(y.isnan(), values, y), None, failed)
         values, std = model(y, return_std=True) if return_std else (model(y), None)
     return Filled(values, std, gaps & any(w.category is ConvergenceWarning for w in caught))
@@ -121,7 +124,7 @@ def held_out_error(model: Model, first_rows: Tensor, seed: int) -> float:
     draw = torch.rand(first_rows.shape, generator=torch.Generator().manual_seed(seed))
     held = (draw < 0.1).to(first_rows.device) & ~first_rows.isnan()
     misses = fill(model, first_rows.masked_fill(held, torch.nan)).values - first_rows
-    return float(misses[held].square().mean().sqrt())
+    return float(misses[held].square().nanmean().sqrt())
 
 
 def _frame(options: Options, graph: Graph) -> Frame:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -58,7 +57,7 @@ class Options:
         if self.method is not None:
             self.require_fitting(self.method == "l1")
         try:
-            codecs.lookup(self.encoding or "utf-8")
+            "a".encode(self.encoding or "utf-8")
         except LookupError:
             raise ValueError(f"--encoding {self.encoding} is unknown. Try cp1252.") from None
         try:

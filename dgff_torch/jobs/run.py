@@ -38,7 +38,8 @@ class Job:
             models.graph_of(self.loaded) if self.loaded else read_graph(options, self.hints)
         )
         names = getattr(self.loaded, "_node_names", self.graph.node_names)
-        self.source = Source(options, self.graph.num_nodes, names, self.hints, ranks.device)
+        size, columns = self.graph.num_nodes, getattr(self.loaded, "_column_names", None)
+        self.source = Source(options, size, names, self.hints, ranks.device, columns)
         self.graph.node_names = self.source.names
 
     def load(self, path: Any) -> Model:
@@ -46,7 +47,7 @@ class Job:
         return model.to(self.ranks.device, precision(self.ranks.device))
 
     def fit(self, path: Any) -> Model:
-        """Make the model and store it, with the names of its nodes."""
+        """Make the model and store it, with its nodes' names and the order of their columns."""
         graph = self.graph.to(self.ranks.device, precision(self.ranks.device))
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: self.say(str(message))
@@ -54,7 +55,8 @@ class Job:
             model = models.configure(
                 models.build(self.options, graph, self.source.sample), self.options
             )
-        vars(model)["_node_names"] = self.source.names
+        names = self.source.names
+        vars(model).update(_node_names=names, _column_names=[names[i] for i in self.source.nodes])
         storage.save(model, path)
         return model
 

@@ -48,6 +48,7 @@ class Source:
         names: list[str] | None,
         hints: Hints,
         device: torch.device,
+        fitted_columns: list[str] | None,
     ) -> None:
         known = set(map(clean, names or map(str, range(size + 1))))
         self.table = open_table(options.signals, known.__contains__, hints)
@@ -56,6 +57,14 @@ class Source:
         self.device = device
         self.chunk_rows = options.chunk_rows or max(min(_CHUNK_CELLS // size, _CHUNK_ROWS), 32)
         self.fit_rows = options.fit_rows or max(min(_FIT_CELLS // size, _FIT_ROWS), 32)
+        if self.table.header is None and fitted_columns and not networks.numbered(self.names):
+            if len(fitted_columns) != size:
+                raise ValueError(
+                    f"{options.signals} has no column names, and the table that the model was "
+                    "fitted to did not give every node a place. Use CSV or Parquet with a header."
+                )
+            place = {clean(name): i for i, name in enumerate(self.names)}
+            self.nodes = [place[clean(name)] for name in fitted_columns]
         if absent := size - len(self.nodes):
             hints.notes.append(f"{absent} of the graph's {size} nodes have no column: unobserved.")
 

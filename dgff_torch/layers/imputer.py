@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -74,8 +75,9 @@ class Imputer(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self._frame = graph if isinstance(graph, Frame) else None
+        self._frame: Frame | None = None
         if isinstance(graph, Frame):
+            self._frame = copy.deepcopy(graph).requires_grad_(False)  # a fit will cast it
             basis: Any = getattr(graph, "basis", graph)
             num_vectors = basis.num_vectors
             graph = basis.graph
@@ -195,6 +197,13 @@ class Imputer(nn.Module):
         if not math.isnan(self.expected_error):
             summary += f", expected error {self.expected_error:.3g}"
         return f"Imputer({summary})"
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Imputer:
+        def without_narrowing(x: Tensor) -> Tensor:  # a rounded covariance is no longer definite
+            moved = fn(x)
+            return x.to(moved.device) if moved.itemsize < x.itemsize and not moved.is_mps else moved
+
+        return super()._apply(without_narrowing, recurse)
 
     def _tables(self, x: Any, mask: Any) -> tuple[Tensor, Tensor, Tensor]:
         """The checked readings, and they and their mask as float64 (sequences, rows, N)."""

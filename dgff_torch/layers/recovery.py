@@ -75,6 +75,12 @@ class L1Layer(nn.Module):
             with torch.no_grad():
                 arguments.check_weights(self.weights, frame.frequencies)
 
+    def _terms(self, eps: Any) -> tuple[Any, Any, Any]:
+        """eps, penalty and weights. A parameter trained below zero counts by its size."""
+        own = (self.eps, self.penalty)
+        own_eps, penalty = (x.abs() if isinstance(x, nn.Parameter) else x for x in own)
+        return own_eps if eps is None else eps, penalty, self.weights
+
     def extra_repr(self) -> str:
         name, value = ("eps", self.eps) if self.penalty is None else ("penalty", self.penalty)
         return (
@@ -145,8 +151,7 @@ class SparseRecovery(L1Layer):
         if eps is None and self.noise:
             y, mask = _checks.readings(y, mask, self.frame.num_nodes)
             eps = 0.9 * self.noise * mask.sum(-1).to(working_dtype(y.real)).sqrt()
-        eps = self.eps if eps is None else eps
-        return _solve(self.frame, y, mask, eps, self.penalty, self.weights, settings, init, settle)
+        return _solve(self.frame, y, mask, *self._terms(eps), settings, init, settle)
 
 
 @eager

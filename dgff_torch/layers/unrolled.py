@@ -57,8 +57,7 @@ class UnrolledRecovery(L1Layer):
         self, y: Tensor, mask: Tensor | None = None, *, eps: float | Tensor | None = None
     ) -> Tensor:
         """Recover signals of shape (..., N). `eps` replaces the layer's own for this call."""
-        eps = self.eps if eps is None else eps
-        operator, problem, y = arguments.pose(self.frame, y, mask, eps, self.penalty, self.weights)
+        operator, problem, y = arguments.pose(self.frame, y, mask, *self._terms(eps))
         problem, unit, _ = l1.normalise(operator, problem)
         weights = unit.new_ones(()) if problem.weights is None else problem.weights
         a = mirror = problem.y.new_zeros(len(unit), operator.columns)

@@ -38,10 +38,11 @@ def finish(operator: Operator, problem: Problem, point: Point, tol: float) -> Po
     table = operator.matrix().contiguous()
     tuned = operator.tuned(len(point.a))
     vertex = _first_vertex(table, tuned, problem, point)
+    slight = max(tol / 100, 30 * torch.finfo(table.dtype).eps)  # a change of cost that is a tie
     everyone = vertex  # until the first rows leave, and from then on where they are kept
     for _ in range(MOST_PIVOTS // _PIVOTS_PER_CHECK):
         for _ in range(_PIVOTS_PER_CHECK):
-            improving = _pivot(table, tuned, vertex, tol)
+            improving = _pivot(table, tuned, vertex, slight)
         point.iterations[vertex.index[:, 0]] += _PIVOTS_PER_CHECK
         done = (~improving[:, 0]).nonzero()[:, 0]
         if len(done):
@@ -51,7 +52,7 @@ def finish(operator: Operator, problem: Problem, point: Point, tol: float) -> Po
                 break
             vertex = vertex.take(improving[:, 0].nonzero()[:, 0])
 
-    a, z, unique = _solution(tuned, problem, everyone, tol)
+    a, z, unique = _solution(tuned, problem, everyone, slight)
     residual, gap, _ = certify(tuned, problem, a, z)
     solved = Point(a, z, point.step, point.iterations, residual, gap, point.infeasible)
     rows = (solved.solved(tol) & unique)[:, 0].nonzero()[:, 0]
@@ -111,12 +112,13 @@ def _upper_inverse(matrices: Tensor, unit: bool) -> Tensor:
     return inverse
 
 
-def _pivot(table: Tensor, operator: Operator, vertex: _Vertex, tol: float) -> Tensor:
+def _pivot(table: Tensor, operator: Operator, vertex: _Vertex, slight: float) -> Tensor:
     """Bring in the column that the dual point violates most. Flag the rows that had one."""
     costs = vertex.costs.gather(-1, vertex.columns)
     pull = operator.adjoint(_dual(operator, vertex, costs * vertex.values.sign()))
-    excess, entering = (pull.abs() - vertex.costs[:, :-1]).max(-1, keepdim=True)
-    improving = excess > tol / 2
+    over = torch.nn.functional.pad(pull.abs(), (0, 1)) - vertex.costs
+    excess, entering = over.scatter_(-1, vertex.columns, 0)[:, :-1].max(-1, keepdim=True)
+    improving = excess > slight
     direction = -pull.gather(-1, entering).sign()
     column = table.take(vertex.nodes * table.shape[1] + entering) * vertex.real
     response = _times(vertex.inverse, column)
@@ -143,7 +145,7 @@ def _pivot(table: Tensor, operator: Operator, vertex: _Vertex, tol: float) -> Te
 
 
 def _solution(
-    operator: Operator, problem: Problem, vertex: _Vertex, tol: float
+    operator: Operator, problem: Problem, vertex: _Vertex, slight: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The vertex's coefficients and dual point, refined once, and whether no other signal ties."""
 

@@ -75,3 +75,10 @@ def test_empty_batch(name):
     assert frame(x).shape == frame.adjoint(x).shape == (0, frame.num_vectors)
     assert frame.synthesize(frame(x)).shape == (0, N)
     assert dg.SparseRecovery(frame).solve(x).converged.shape == (0,)
+
+
+def test_editing_what_a_frame_returns_leaves_it_alone(name):
+    frame = build(name).requires_grad_(False)
+    frame.matrix.zero_()
+    frame.frequencies.zero_()
+    assert frame.matrix.any() and frame.frequencies.any()

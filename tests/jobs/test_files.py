@@ -34,6 +34,7 @@ SAME = {
     "spaces": lambda t: t.replace(",", " , "),
     "spaces and quotes": lambda t: quoted(t).replace(",", ", "),
     "title": lambda t: "Readings, January 2025\n\n" + t,
+    "wide title": lambda t: "a" + ", b" * t.split("\n")[0].count(",") + "\n" + t,
     "padded title": lambda t: "Readings" + "," * t.split("\n")[0].count(",") + "\n" + t,
     "blank lines": lambda t: "\n" + t.replace("\n", "\n \n"),
     "empty rows": lambda t: t + ",,\n",
@@ -60,6 +61,34 @@ def test_the_output_keeps_the_separator_decimal_mark_and_spelling(convert):
     write("edges.csv", european(EDGES))
     dgff(RECOVER)
     assert read() == convert(FILLED)
+
+
+def test_the_decimal_option_overrules_what_the_cells_suggest():
+    write("in.csv", "d\t007\n1.250\t\n")
+    assert "decimal mark ','" in dgff(f"{RECOVER} --decimal ,", status=1)
+    write("in.csv", "d\t007\n1,250\t\n")
+    dgff(f"{RECOVER} --decimal ,")
+    assert read() == "d\t007\n1,250\t1,25\n"
+
+
+def test_an_unnamed_last_column_is_a_label():
+    write("in.csv", "d,007,\n1,,first\n")
+    assert "kept as labels" in dgff(RECOVER) and read() == "d,007,\n1,1,first\n"
+
+
+def test_parquet_keeps_its_index_when_integers_become_floats():
+    index = pd.RangeIndex(2020, 2022, name="season")
+    pd.DataFrame({"d": [1, 2], "007": pd.array([None, 4], "Int64")}, index).to_parquet("in.parquet")
+    dgff("recover in.parquet --graph edges.csv -o out.parquet")
+    expected = pd.DataFrame({"d": [1.0, 2], "007": [1.0, 4]}, index)
+    pd.testing.assert_frame_equal(pd.read_parquet("out.parquet"), expected)
+
+
+def test_an_array_follows_the_columns_that_the_model_was_fitted_to():
+    dgff("fit in.csv --graph edges.csv -o model")
+    np.save("in.npy", np.array([[4.5, 1.5, np.nan, 3.5]]))
+    dgff("recover in.npy --model model -o out.npy")
+    np.testing.assert_allclose(np.load("out.npy"), [[4.5, 1.5, 3, 3.5]])
 
 
 def test_labels_stay_text():
@@ -169,6 +198,7 @@ def test_a_bad_file_gives_one_line_and_leaves_nothing_behind(folder, name, conte
         ("--graph edges.csv -o out.csv --method l1 --temporal", "needs the imputer"),
         ("--graph edges.csv -o out.csv --method auto --noise 1", "applies to --method l1"),
         ("--graph edges.csv -o out.csv --frame ADGFF", "ring or path"),
+        ("--graph edges.csv -o out.csv --encoding hex", "--encoding hex is unknown"),
         ("--graph edges.csv -o out.csv --device abacus", "not available"),
     ],
 )

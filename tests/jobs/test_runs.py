@@ -73,10 +73,11 @@ def test_rows_that_do_not_converge_are_listed_and_set_the_status():
     assert "did not converge: 3 (rows 2, 4-5)" in text and np.isfinite(numbers()).all()
 
 
-def test_a_component_without_readings_stays_empty_and_sets_the_status():
+@pytest.mark.parametrize("method", ["auto", "l1"])
+def test_a_component_without_readings_stays_empty_and_sets_the_status(method):
     write("edges.csv", "source,target\na,b\nc,d\n")
-    write("in.csv", "a,b,c\n1,,\n")
-    assert "has no reading: 1, at c" in dgff(f"{RECOVER} -o out.csv", status=3)
+    write("in.csv", "a,b,c\n1,1,\n")
+    assert "has no reading: 1, at c" in dgff(f"{RECOVER} -o out.csv --method {method}", status=3)
     assert read() == "a,b,c\n1,1,\n"
 
 

@@ -50,6 +50,8 @@ def test_a_bank_is_its_filters_stacked():
 
 
 def test_cutoffs():
+    ring = dg.GFB(dg.graphs.ring(12).double()).frequencies  # 1 and 2 are double eigenvalues
+    assert (dg.filters.lowpass(2)(ring).sum(), dg.filters.bandpass(1, 2)(ring).sum()) == (7, 4)
     f = torch.arange(4.0)
     assert dg.filters.lowpass(1)(f).tolist() == [1, 1, 0, 0]
     assert dg.filters.highpass(1)(f).tolist() == [0, 0, 1, 1]

@@ -202,3 +202,11 @@ def test_bad_input():
         dg.Imputer(GRAPH).fit(field().T)
     with pytest.raises(ValueError, match=r"GB.*num_vectors=200"):
         dg.Imputer(dg.graphs.path(300_000)).fit(torch.zeros(300_000))
+
+
+def test_masked_arrays_and_narrow_casts():
+    y = hide(field(3))
+    masked = np.ma.masked_values(y.nan_to_num(-9999).numpy(), -9999)
+    assert torch.equal(
+        pickle.loads(pickle.dumps(fitted("plain"))).bfloat16()(masked), fitted("plain")(y)
+    )

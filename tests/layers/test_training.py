@@ -221,3 +221,15 @@ def test_a_network_that_ends_in_recovery_trains_to_a_lower_held_out_error():
         loss(model, train_days).backward()
         optimiser.step()
     assert loss(model, held_out) < 0.8 * before
+
+
+def test_training_past_zero():
+    layer = dg.SparseRecovery(dg.LiDGFF(learnable_graph()), nn.Parameter(torch.tensor(0.5)))
+    expected = layer(GAPPY)
+    layer.eps.data.neg_()
+    assert_close(layer(GAPPY), expected)
+    weight = nn.Parameter(torch.ones(2))
+    basis = dg.GFB(dg.Graph.from_edges([[0, 1], [1, 0]], weight))
+    weight.data.neg_()
+    with pytest.raises(ValueError, match="negative"):
+        basis(torch.ones(2))

@@ -59,6 +59,8 @@ class _Columns:
 
     def numbers(self, name: str, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
         cells, plain = self.text(name), Hints(decimal=self.hints.decimal, notes=self.hints.notes)
+        if self.file.separator == "," and not any("," in cell for cell in cells):
+            plain.decimal = None  # --decimal was meant for the signals
         decimal = numbers.decimal_mark(self.path, cells, self.file.separator, plain)
         values = numbers.parse(pa.array(cells), decimal, plain, lambda row: self.place(row, name))
         if not (inside := (values >= low) & (values <= high)).all():

@@ -26,6 +26,8 @@ def gap_words(hints: Hints) -> list[str]:
 
 def decimal_mark(path: Path, cells: Iterable[str], separator: str, hints: Hints) -> str:
     """Tell from some number cells whether a file writes 1.5 or 1,5."""
+    if hints.decimal is not None:
+        return hints.decimal
     found = [cell for cell in map(str.strip, cells) if re.match(NUMBER, cell)]
     found = [cell for cell in found if cell not in hints.missing]
     commas, points = ([cell for cell in found if mark in cell] for mark in ",.")
@@ -35,19 +37,18 @@ def decimal_mark(path: Path, cells: Iterable[str], separator: str, hints: Hints)
         )
         return _either(path, points[0], ".", hints) if both_ways else "."
     if commas and all(map(_THOUSANDS.fullmatch, commas)):
-        if separator != ";" and hints.decimal is None:
+        if separator != ";":
             raise ValueError(
                 f"{path}: the comma in {commas[0]!r} could mark decimals or thousands. "
                 "Pass --decimal , for decimals, or save the numbers without thousands separators."
             )
         return _either(path, commas[0], ",", hints)
-    return "," if commas else hints.decimal or ","
+    return ","
 
 
 def _either(path: Path, example: str, mark: str, hints: Hints) -> str:
-    if hints.decimal is None:
-        hints.notes.append(f"{path}: read the {mark!r} in {example} as a decimal mark.")
-    return hints.decimal or mark
+    hints.notes.append(f"{path}: read the {mark!r} in {example} as a decimal mark.")
+    return mark
 
 
 def parse(cells: pa.Array, decimal: str, hints: Hints, place: Callable[[int], str]) -> np.ndarray:

@@ -19,7 +19,7 @@ from . import numbers
 from .text import Hints, Record, TextFile, clean
 
 _LABEL_NAMES = re.compile(
-    r"|time|date|date[ _]?time|time[ _]?stamp|day|hour|week|month|year|step|t|label|name|id"
+    r"|time|date|date[ _]?time|time[ _]?stamp|day|hour|week|month|year|step|label|name|id"
     r"|row|index|sample|signal|unnamed: 0|__index_level_\d+__"
 )
 
@@ -82,6 +82,8 @@ class Table(ABC):
             or (not known(name) and (_LABEL_NAMES.fullmatch(name.lower()) or is_text(i)))
         ]
         self.readings = sorted(set(range(len(names))) - set(self.labels))
+        if guessed := [repr(names[i]) for i in self.labels if i and names[i] not in asked]:
+            self.hints.notes.append(f"{self.path}: kept as labels, unfilled: {', '.join(guessed)}.")
         if not self.readings:
             raise ValueError(f"{self.path}: no column is named after a node of the graph.")
 
@@ -143,17 +145,22 @@ class ParquetTable(Table):
                 self.schema, self.rows = file.schema_arrow, file.metadata.num_rows
         except pa.ArrowInvalid as error:
             raise ValueError(f"{path} is empty, truncated or not Parquet ({error}).") from None
-        self.header, types = self.schema.names, self.schema.types
-        self._split_columns(known, lambda i: not _is_numeric(types[i]))
+        self.header = names = self.schema.names
+        types = self.schema.types
+        index = (self.schema.pandas_metadata or {}).get("index_columns", [])
+        self._split_columns(known, lambda i: not _is_numeric(types[i]) or names[i] in index)
         if all(types[i] == pa.float32() for i in self.readings):
             self.dtype = np.float32
 
     def blocks(self, size: int) -> Iterator[pa.RecordBatch]:
         start = 1
-        with pq.ParquetFile(self.path, buffer_size=2**16, pre_buffer=False) as file:
-            for batch in file.iter_batches(size, use_threads=False):
-                yield batch.append_column(self._ROW, pa.array(np.arange(len(batch)) + start))
-                start += len(batch)
+        try:
+            with pq.ParquetFile(self.path, buffer_size=2**16, pre_buffer=False) as file:
+                for batch in file.iter_batches(size, use_threads=False):
+                    yield batch.append_column(self._ROW, pa.array(np.arange(len(batch)) + start))
+                    start += len(batch)
+        except (OSError, pa.ArrowException) as error:
+            raise ValueError(f"{self.path} is damaged at or after row {start} ({error}).") from None
 
     def parse(self, block: pa.RecordBatch) -> Chunk:
         rows, width = block[self._ROW].to_pylist(), len(self.readings)

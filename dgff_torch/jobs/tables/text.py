@@ -68,15 +68,23 @@ class TextFile:
         rows = zip(sample, matches, strict=False)
         titles = (_is_title(cells, found, width) for (_, cells), found in rows)
         start = next((i for i, title in enumerate(titles) if not title), 0)
+        if not any(matches[: start + 1]):  # a title as wide as the table; numbers prove nothing
+            words = (
+                [clean(c) for c in cells if not c.strip().isdecimal()] for _, cells in sample[:30]
+            )
+            start = next((i for i, row in enumerate(words) if sum(map(known, row)) > 1), start)
         self.header_line, header = sample[start]
         if start:
             hints.notes.append(
                 f"{path}: skipped what stands above the header in row {self.header_line}."
             )
         self.header = [cell.strip() for cell in header]
-        while len(self.header) > 1 and not self.header[-1]:  # a separator ends every line
-            self.header.pop()
         self.sample = [cells for _, cells in sample[start + 1 :]]
+        while len(self.header) > 1 and not self.header[-1]:  # a separator ends every line
+            last = len(self.header) - 1
+            if any(len(cells) > last and cells[last].strip() for cells in self.sample):
+                break
+            self.header.pop()
 
     def records(self) -> Iterator[Record]:
         """The records below the header, unparsed, so that skipping them is cheap."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import json
 import shutil
 from abc import ABC, abstractmethod
 from pathlib import Path
@@ -71,7 +72,13 @@ class TextWriter(Writer):
 
     def _as_text(self, labels: pa.Array) -> pa.Array:
         """Quote where needed, and keep a spreadsheet from running a label as a formula."""
-        text = labels.cast(pa.string()).fill_null("")
+        try:
+            text = labels.cast(pa.string()).fill_null("")
+        except pa.ArrowException:
+            raise ValueError(
+                f"Cannot write {self.path}: a column of {labels.type} has no text form. "
+                "End the output's name in .parquet."
+            ) from None
         formula = pc.match_substring_regex(text, r"^\s*[=+\-@\t\r]")
         formula = pc.and_not(formula, pc.match_substring_regex(text, numbers.NUMBER))
         text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
@@ -90,10 +97,13 @@ class ParquetWriter(Writer):
                 column.astype(np.float32 if single else np.float64), from_pandas=True
             )
         part = pa.table([columns[i] for i in range(len(columns))], self.header)
-        if table.schema is not None and table.schema.types == part.schema.types:
-            part = part.replace_schema_metadata(
-                table.schema.metadata
-            )  # pandas keeps its index there
+        if table.schema is not None and (pandas := table.schema.pandas_metadata):
+            # That is where pandas keeps its index. The readings have become floats.
+            readings = set(table.names)
+            for column in (c for c in pandas["columns"] if c["field_name"] in readings):
+                kind = "float32" if part[column["field_name"]].type == pa.float32() else "float64"
+                column.update(pandas_type=kind, numpy_type=kind, metadata=None)
+            part = part.replace_schema_metadata({"pandas": json.dumps(pandas)})
         with pa.ipc.new_stream(file, part.schema) as stream:
             stream.write(part)
 
