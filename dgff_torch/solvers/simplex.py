@@ -163,9 +163,7 @@ def _solution(
     z = z + _dual(operator, vertex, wanted + pull.gather(-1, vertex.columns))
 
     # A vertex is an arbitrary end of a tie. That is harmless unless the tie moves the signal.
-    tied = operator.adjoint(z).abs() > vertex.costs[:, :-1] - max(
-        tol / 100, 30 * torch.finfo(z.dtype).eps
-    )
+    tied = operator.adjoint(z).abs() > vertex.costs[:, :-1] - slight
     move = fitted(tied * probe(operator.columns, a.device).to(a), torch.zeros_like(z))
     return a, z, norm(operator.apply(move)) < 1e-2
 
