@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import datetime
 import os
+import time
 from collections.abc import Iterator
 
 import torch
@@ -30,8 +31,11 @@ class Ranks:
             )  # a fit may be long
         return self
 
-    def __exit__(self, *error: object) -> None:
-        if self.count > 1:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if self.count > 1 and isinstance(error, ValueError | OSError | None):  # all ranks get here
+            # Older gloo deadlocks if it is destroyed while its thread frees the last message.
+            dist.barrier()
+            time.sleep(0.1)
             dist.destroy_process_group()
 
     @contextlib.contextmanager
