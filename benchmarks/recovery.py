@@ -17,7 +17,7 @@ Ladder = tuple[str, dict[str, Callable[[], Any]]]
 
 
 def _ladders(name: str, work: Workload) -> Iterator[Ladder]:
-    count = {"A": 32, "B": 8, "C": 2, "P": 32}[name]
+    count = {"A": 32, "B": 8, "C": 4, "P": 32}[name]
 
     def each(solver: peers.Solver) -> Callable[[], Any]:
         return partial(peers.one_by_one, work, solver, count)
@@ -27,7 +27,7 @@ def _ladders(name: str, work: Workload) -> Iterator[Ladder]:
             tols = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
             yield library, {f"tol {t:g}": each(peers.lasso(library, work.penalty, t)) for t in tols}
     else:
-        tols = (1e-4, 1e-6) if name == "B" else (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+        tols = (1e-4, 1e-6) if name == "B" else (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
         yield "spgl1", {f"tol {t:g}": each(peers.spgl1(t)) for t in tols}
     yield "scikit-learn LARS", {"": each(peers.lars(work))}
     if name == "B":

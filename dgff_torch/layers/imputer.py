@@ -17,9 +17,8 @@ from ..frames.laplacian import GFB
 from ..graphs.graph import Graph, require_graph
 from ..solvers.solution import warn
 from .gaussian import deviation
-from .priors import learning
+from .priors import learning, selection
 from .priors.harmonic import Harmonic
-from .priors.holdout import Holdout
 from .priors.learned import Learned
 from .priors.lowrank import LowRank
 from .priors.prior import Estimate, Prior
@@ -28,7 +27,6 @@ from .priors.sparse import Sparse
 # The values of `Imputer.prior`. Their positions are stored, so new ones go at the end.
 _PRIORS = ("harmonic", "gaussian", "sparse")
 _SLOW_FROM = 3000
-_LEAST_ROWS = 4
 
 
 class UnobservedWarning(UserWarning):
@@ -228,34 +226,17 @@ class Imputer(nn.Module):
                 )
 
     def _fit(self, y: Tensor, observed: Tensor, tick: Any) -> None:
-        """Try the priors from the plainest up. Each must beat the best before it."""
-        generator = torch.Generator().manual_seed(self.seed)
-        holdout = Holdout(y, observed, self._harmonic.reached, generator)
-        candidate: Prior
-        prior: Prior | None = None
-        best, learner = self._harmonic(holdout.y, holdout.kept, variance=True), None
-
-        if len(holdout) and observed.any(-1).sum() >= _LEAST_ROWS and self.method != "sparse":
-            if self.num_vectors:
-                low_rank = LowRank(self._build_frame(), self._harmonic)
-                candidate, estimate = low_rank, low_rank.fit(holdout, best.values)
-            else:
-                learner = learning.Learner(self._harmonic, self.temporal, generator, tick)
-                candidate, estimate = learner.prior, learner.validate(holdout)
-            if holdout.beats(estimate.values, best.values):
-                prior, best = candidate, estimate
-
-        if self.method != "gaussian" and not self.num_vectors:
-            sparse, few = Sparse(self._build_frame()), holdout.thinned(64)
-            rival = few.select(best.values)
-            if len(few) and (self.method == "sparse" or sparse.promising(few, few.error(rival))):
-                estimate = sparse.tune(few, few.error(rival))
-                if self.method == "sparse" or few.beats(estimate.values, rival):
-                    prior, best, holdout = sparse, estimate, few
-            prior = sparse if self.method == "sparse" else prior
-
-        if learner is not None and prior is learner.prior:
-            learner.finish(y, observed)
+        prior, holdout, best = selection.choose(
+            y,
+            observed,
+            self._harmonic,
+            self._build_frame,
+            self.method,
+            self.temporal,
+            bool(self.num_vectors),
+            self.seed,
+            tick,
+        )
         self._prior = prior
         self._choice = self._choice.new_tensor(
             0 if prior is None else 2 if isinstance(prior, Sparse) else 1

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +30,16 @@ _PIVOT_AFTER = ((160, False), (240, True))
 _PIVOT_UP_TO, _PIVOT_ENTRIES = 256, 2**22
 
 
+class _Stage(NamedTuple):
+    """Run a scheme (None for pivots) on some rows (None for all), in float64 if `widen`."""
+
+    scheme: type[Scheme] | None
+    tol: float
+    max_iter: int
+    among: Tensor | None = None
+    widen: bool = False
+
+
 def minimise(
     operator: Operator,
     problem: Problem,
@@ -41,7 +51,17 @@ def minimise(
     """Solve problems that are scaled to |y| = 1 and a mean weight of 1."""
     problem, unreachable = _within_reach(operator, problem, tol)
     point = _start(operator, problem, init)
-    _run_stages(operator, problem, point, init is not None, method, tol, max_iter)
+    if method == "paper":  # its step size is meant for signals with a largest reading of 1
+        point.step = _PAPER_STEP * problem.y.abs().amax(-1, keepdim=True)
+        plan = [_Stage(Scheme, tol, max_iter)]
+    else:
+        # Before the first step, guess the dual point's size from the number of observations.
+        guess = (problem.mask.sum(-1, keepdim=True) / operator.squared_norm).sqrt()
+        soft = problem.softness(guess) > _SOFT * point.step
+        point.step = point.step * torch.where(soft & (init is None), 1.5, 0.5).to(point.step)
+        plan = list(_plan(operator, problem, soft, tol, max_iter))
+    for stage in plan:
+        _advance(operator, problem, point, stage)
     point.infeasible |= unreachable
     return point
 
@@ -66,46 +86,20 @@ def _within_reach(operator: Operator, problem: Problem, tol: float) -> tuple[Pro
     return dataclasses.replace(problem, y=y, eps=eps), unreachable
 
 
-def _run_stages(
-    operator: Operator,
-    problem: Problem,
-    point: Point,
-    warm: bool,
-    method: str,
-    tol: float,
-    max_iter: int,
-) -> None:
-    if method == "paper":  # its step size is meant for signals with a largest reading of 1
-        point.step = _PAPER_STEP * problem.y.abs().amax(-1, keepdim=True)
-        run = partial(iterate, kind=Scheme, tol=tol, max_iter=max_iter)
-        _resume(operator, problem, point, run, tol, max_iter)
-        return
-
-    # Before the first step, guess the dual point's size from the number of observations.
-    guess = (problem.mask.sum(-1, keepdim=True) / operator.squared_norm).sqrt()
-    soft = problem.softness(guess) > _SOFT * point.step
-    point.step = point.step * torch.where(soft & (not warm), 1.5, 0.5).to(point.step)
-
-    single = point.step.dtype == torch.float32
-    first_tol = max(tol, _SINGLE_TOL) if single else tol
-    first_steps = min(max_iter, _SINGLE_STEPS) if single else max_iter
-
-    def scheme(kind: type[Scheme], tol: float, limit: int, among: Tensor | None = None) -> None:
-        run = partial(iterate, kind=kind, tol=tol, max_iter=limit)
-        _resume(operator, problem, point, run, tol, limit, among)
-
-    scheme(Relaxed, first_tol, min(max_iter, _RELAXED_STEPS), soft)
+def _plan(
+    operator: Operator, problem: Problem, soft: Tensor, tol: float, max_iter: int
+) -> Iterator[_Stage]:
+    single = problem.eps.dtype == torch.float32
+    reachable = max(tol, _SINGLE_TOL) if single else tol
+    yield _Stage(Relaxed, reachable, min(max_iter, _RELAXED_STEPS), soft)
     if _pivots_pay(operator, problem):
-        exact, run = problem.eps == 0, partial(simplex.finish, tol=first_tol)
-        size = _PIVOT_ENTRIES // operator.rows**2
         for steps, widen in _PIVOT_AFTER:
             if steps + simplex.MOST_PIVOTS <= max_iter:
-                scheme(Halpern, first_tol, steps, exact)
-                _resume(operator, problem, point, run, first_tol, max_iter, exact, widen, size)
-    scheme(Halpern, first_tol, first_steps)
+                yield _Stage(Halpern, reachable, steps, problem.eps == 0)
+                yield _Stage(None, reachable, max_iter, problem.eps == 0, widen)
     if single:
-        run = partial(iterate, kind=Halpern, tol=tol, max_iter=max_iter)
-        _resume(operator, problem, point, run, tol, max_iter, widen=True)
+        yield _Stage(Halpern, reachable, min(max_iter, _SINGLE_STEPS))
+    yield _Stage(Halpern, tol, max_iter, widen=single)
 
 
 def _pivots_pay(operator: Operator, problem: Problem) -> bool:
@@ -120,7 +114,7 @@ def batches(operator: Operator, rows: Tensor, size: int | None = None) -> tuple[
     """Split rows so that a CPU keeps their iterates in cache, yet its products stay efficient."""
     if not len(rows):
         return ()
-    if rows.device.type != "cpu":
+    if rows.device.type != "cpu" and size is None:
         return (rows,)
     size = size or max(2**19 // operator.columns, min(256, 2**24 // operator.columns), 1)
     return rows.tensor_split(-(-len(rows) // size))
@@ -138,27 +132,21 @@ def _start(operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | N
     return Point(a, z, step, iterations, *certify(operator, problem, a, z))
 
 
-def _resume(
-    operator: Operator,
-    problem: Problem,
-    point: Point,
-    run: Callable[[Operator, Problem, Point], Point],
-    tol: float,
-    max_iter: int,
-    eligible: Tensor | None = None,
-    widen: bool = False,
-    size: int | None = None,
-) -> None:
-    """Advance the unfinished rows of `point`, in place."""
+def _advance(operator: Operator, problem: Problem, point: Point, stage: _Stage) -> None:
+    """Run a stage on the unfinished rows of `point`, in place."""
+    scheme, tol, max_iter, among, widen = stage
     pending = ~point.solved(tol) & ~point.infeasible & (point.iterations < max_iter)
-    rows = (pending if eligible is None else pending & eligible)[:, 0].nonzero()[:, 0]
-    if size:  # rows with as many readings need least padding
-        rows = rows[problem.mask[rows].sum(-1).argsort()]
-    if widen and len(rows):
-        like = double(point.step)
+    rows = (pending if among is None else pending & among)[:, 0].nonzero()[:, 0]
+    if not len(rows):
+        return
+    like, size = double(point.step) if widen else point.step, None
+    if widen:
         operator = operator.to(like)
+    if scheme is None:  # rows with as many readings need least padding
+        rows, size = rows[problem.mask[rows].sum(-1).argsort()], _PIVOT_ENTRIES // operator.rows**2
     for batch in batches(operator, rows, size):
-        part, start = problem.take(batch), point.take(batch)
-        if widen:
-            part, start = part.to(like), start.to(like)
-        point.put(batch, run(operator, part, start))
+        part, start = problem.take(batch).to(like), point.take(batch).to(like)
+        if scheme is None:
+            point.put(batch, simplex.finish(operator, part, start, tol))
+        else:
+            point.put(batch, iterate(operator, part, start, scheme, tol, max_iter))
