@@ -18,7 +18,12 @@ def spgl1(tol: float) -> Solver:
     from spgl1 import spgl1 as solve
 
     def run(rows: np.ndarray, b: np.ndarray, eps: float) -> np.ndarray:
-        limits = {"opt_tol": tol, "bp_tol": tol / 100, "dec_tol": min(100 * tol, 1e-4), "iter_lim": 20_000}
+        limits = {
+            "opt_tol": tol,
+            "bp_tol": tol / 100,
+            "dec_tol": min(100 * tol, 1e-4),
+            "iter_lim": 20_000,
+        }
         return solve(rows, b, sigma=eps, **limits)[0]
 
     return run

@@ -140,7 +140,8 @@ class Imputer(nn.Module):
                 raise ValueError("Imputer.fit needs at least one reading, but the table has none.")
             self._require_room(y)
             self.to(y.device, y.dtype)
-            with tqdm(desc="Fitting", total=learning.ROUNDS, delay=3, disable=not progress) as bar:
+            bar = tqdm(desc="Fitting", total=learning.ROUNDS, delay=3, disable=not progress)
+            with bar, torch.device(y.device):  # older optimisers use the default device
                 self._fit(y, observed, bar.update)
         self._report(self._means.isnan(), "the fitted table", "they get no prior")
         return self

@@ -17,7 +17,7 @@ from .problem import Point, Problem, Rows, certify
 from .prox import norm
 
 _SPARE_COLUMNS = 24
-_PIVOTS_PER_CHECK, MOST_PIVOTS = 4, 64
+_PIVOTS_PER_CHECK, MOST_PIVOTS = 4, 160
 
 
 @dataclass

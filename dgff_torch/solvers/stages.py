@@ -24,8 +24,8 @@ _RELAXED_STEPS = 300
 # Rounding stalls float32 near this gap. Rows that need less, or take this long, go on in float64.
 _SINGLE_TOL, _SINGLE_STEPS = 3e-5, 4000
 _PAPER_STEP = 0.01
-# Pivots are tried after so many steps, the second time in float64.
-_PIVOT_AFTER = ((160, False), (240, True))
+# Pivots are tried after so many steps, and in float64 from the second time on.
+_PIVOT_AFTER = ((160, False), (240, True), (1500, True))
 # The most nodes for which they pay, and the most entries of their matrices to hold at a time.
 _PIVOT_UP_TO, _PIVOT_ENTRIES = 256, 2**22
 

@@ -116,8 +116,7 @@ class Learner:
                 optimiser.param_groups[0]["lr"] = rate * min(1, 2 * (1 - progress))
                 optimiser.zero_grad()
                 prior.model.loss(prior.sample, count, self.interpolated).backward()
-                with torch.device(y.device):  # older Adam counts its steps on the default device
-                    optimiser.step()
+                optimiser.step()
             self.tick()
 
     def _covariance(self) -> tuple[Tensor, Tensor]:
