@@ -55,9 +55,11 @@ def compare(name: str, device: str) -> None:
         signals, seconds = timed(run, repeats)
         rows.append((label, len(signals), seconds / len(signals), errors(signals, reference)))
 
-    measure("dgff-torch", _ours(work, device), 10)
+    measure("dgff-torch", _ours(work, device), 20)
     layer, inputs = work.layer(device), work.inputs(device)
     measure("dgff-torch, with least-norm coefficients", lambda: layer.solve(*inputs).signal)
+    if name in "AC":  # the default is ten times as accurate as the peers need to be
+        measure("dgff-torch, tol=1e-3", _ours(work, device, tol=1e-3), 10)
     if name == "A":
         single = work.layer(device, 1)
         each = list(zip(*work.inputs(device, 32), work.eps.tolist(), strict=False))

@@ -112,15 +112,15 @@ def solve(
         init = init and (init[0], basis.adjoint(init[1]))
 
     problem, unit, cost = normalise(operator, problem)
-    with torch.no_grad():
-        fixed, plain = operator.detach(), problem.detach()
+    fixed, plain = operator.detach(), problem.detach()
+    with torch.inference_mode():  # it makes each of the loop's many small calls cheaper
         init = init and (init[0] / unit, init[1] / cost)
         point = minimise(fixed, plain, init, settings.method, _MARGIN * tol, settings.max_iter)
-        for_signal = ties.settle_signal(fixed, plain, point, tol)
-        point.a = for_signal
+        point.a = for_signal = ties.settle_signal(fixed, plain, point, tol)
         if settle:
             point.a = ties.settle_coefficients(fixed, plain, point, for_signal, tol)
         point.residual, point.gap, _ = certify(fixed.tuned(len(unit)), plain, point.a, point.z)
+    point, for_signal = Point(*(x.clone() for x in vars(point).values())), for_signal.clone()
     _report(point, settings)
 
     a = point.a

@@ -53,14 +53,16 @@ def minimise(
     point = _start(operator, problem, init)
     if method == "paper":  # its step size is meant for signals with a largest reading of 1
         point.step = _PAPER_STEP * problem.y.abs().amax(-1, keepdim=True)
-        plan = [_Stage(Scheme, tol, max_iter)]
+        plan = iter([_Stage(Scheme, tol, max_iter)])
     else:
         # Before the first step, guess the dual point's size from the number of observations.
         guess = (problem.mask.sum(-1, keepdim=True) / operator.squared_norm).sqrt()
         soft = problem.softness(guess) > _SOFT * point.step
         point.step = point.step * torch.where(soft & (init is None), 1.5, 0.5).to(point.step)
-        plan = list(_plan(operator, problem, soft, tol, max_iter))
+        plan = _plan(operator, problem, soft, tol, max_iter)
     for stage in plan:
+        if point.solved(tol).all():
+            break
         _advance(operator, problem, point, stage)
     point.infeasible |= unreachable
     return point
