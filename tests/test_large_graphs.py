@@ -8,7 +8,16 @@ from torch.testing import assert_close
 import dgff_torch as dg
 from dgff_torch.solvers import eigen, lanczos, matmul, stages
 from tests.frames.catalogue import N, build
-from tests.support import AWKWARD, randn, random_graph, random_mask, reference_l1, relative, weather
+from tests.support import (
+    AWKWARD,
+    randn,
+    random_graph,
+    random_mask,
+    reference_l1,
+    relative,
+    seeded,
+    weather,
+)
 
 
 @pytest.mark.parametrize("form", [{}, {"eps": 0.3}, {"penalty": 0.1}], ids=str)
@@ -44,6 +53,24 @@ def test_pivots_do_not_break_a_symmetric_tie():
     y = torch.cat([randn(4, 40), torch.full((4, 40), torch.nan)], 1)
     y[:, 5:15] = torch.nan
     assert dg.SparseRecovery(frame)(y)[:, 40:].abs().max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    "form", [{"eps": 0.6}, {"penalty": 0.05}, {"eps": 0.6, "weights": torch.exp}]
+)
+@pytest.mark.parametrize("make", [dg.LiDGFF, dg.LrLiDGFF, dg.MagDGFF])
+def test_sweeps_reach_the_point_of_plain_steps_in_fewer(make, form, monkeypatch):
+    places = torch.rand(250, 2, generator=seeded(0), dtype=torch.float64)
+    graph = dg.graphs.knn(places, direct_along=0 if make is dg.MagDGFF else None)
+    frame = make(dg.MagGFB(graph, normalized=True) if make is dg.MagDGFF else dg.GFB(graph, True))
+    y, mask = (5 * places[:, 0]).cos() + 0.05 * randn(4, 250), random_mask(4, 250)
+    monkeypatch.setattr("dgff_torch.solvers.operators._CALL_BOUND", 0)
+    plain, exact = (dg.solve_l1(frame, y, mask, tol=tol, **form) for tol in (1e-4, 1e-9))
+    monkeypatch.setattr(stages, "_SWEEP_FROM", 0)
+    with torch.device("meta"):
+        fast = dg.solve_l1(frame, y.float(), mask, **form)
+    assert fast.converged.all() and fast.iterations.sum() < plain.iterations.sum()
+    assert relative(fast.signal, exact.signal).max() < 1e-3
 
 
 @pytest.mark.parametrize("rows", [1, 7, 300])

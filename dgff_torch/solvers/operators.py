@@ -81,9 +81,11 @@ class Operator(ABC):
 
     def tuned(self, batch: int) -> Operator:
         """The same map, prepared for many products with this many vectors and no gradient."""
-        if self.rows * self.columns * min(max(batch, 8), 40) <= _CALL_BOUND:
-            return self._written_out.tuned(batch)
-        return self
+        return self._written_out.tuned(batch) if self.is_small(batch) else self
+
+    def is_small(self, batch: int) -> bool:
+        """Whether products with this many vectors are quickest through the matrix."""
+        return self.rows * self.columns * min(max(batch, 8), 40) <= _CALL_BOUND
 
     @cached_property
     def _written_out(self) -> Dense:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .operators import Operator
 from .problem import Point, Problem, certify
-from .prox import norm, shrink, shrink_norm
+from .prox import norm, shrink_norm
 from .schemes import Scheme
 
 
@@ -31,8 +31,7 @@ def iterate(
         moves = _steps(tuned, problem, point, scheme, coupling, count)
         taken += count
 
-        # Rows that all still move this fast are far from done, and need no check yet.
-        if taken >= min(max_iter, 400) or norm(moves).min() < 20 * tol:
+        if taken >= min(max_iter, 400) or norm(moves).min() < kind.far * tol:
             point.residual, point.gap, point.infeasible = certify(tuned, problem, point.a, point.z)
             done = (point.solved(tol) | point.infeasible | (point.iterations >= max_iter))[:, 0]
             if done.any():
@@ -63,12 +62,10 @@ def _steps(
     ball = bool(problem.eps.any())
     radius = (coupling * problem.eps / step).clamp_min_(torch.finfo(step.dtype).tiny)
     damping = None if problem.penalty is None else 1 / (1 + coupling * problem.penalty / step)
-    blend = scheme.blender(step, count)
+    descend, blend = scheme.descender(operator, problem.weights, point), scheme.blender(step, count)
 
     for i in range(count):
-        pull = operator.adjoint(z)
-        next_a = shrink(torch.sub(a, pull, out=pull), problem.weights)
-        mirror_a = torch.lerp(a, next_a, 2.0, out=pull)
+        next_a, mirror_a = descend(a, z)
         misfit = operator.apply(mirror_a).sub_(y)
         next_z = torch.addcmul(z, misfit, gain, out=misfit)
         if ball:

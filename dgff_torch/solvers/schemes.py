@@ -1,4 +1,4 @@
-"""Three ways to chain primal-dual steps: where the next one starts, and how long it is."""
+"""Ways to chain primal-dual steps: where the next one starts, and how long it is."""
 
 from __future__ import annotations
 
@@ -9,12 +9,15 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .operators import Operator
+from .operators import Operator, Product
 from .problem import Point, Problem, Rows
-from .prox import norm
+from .prox import norm, shrink
 
 _OVERSHOOT = 1.8
+_SWEEPS, _MOMENTUM = 8, 0.6
 
+# (a, z) -> the successor of a, and 2 * successor - a.
+Descend = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 # (step number, a, its successor, 2 * successor - a, z, its successor) -> the next start (a, z).
 # The first and third tensors may be overwritten.
 Blend = Callable[[int, Tensor, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -25,6 +28,8 @@ class Scheme(Rows):
     """The paper's iteration: plain steps of a fixed size. (a, z) is where the next one starts."""
 
     check_every: ClassVar[int] = 50
+    # Rows that all still move by this many times the tolerance are far from done, and go unchecked.
+    far: ClassVar[float] = 20
 
     a: Tensor
     z: Tensor
@@ -37,6 +42,16 @@ class Scheme(Rows):
     def coupling(operator: Operator) -> float:
         """The product of the two step sizes. Convergence needs it below 1 / |F|^2."""
         return min(1 / 12, Relaxed.coupling(operator))
+
+    def descender(self, operator: Operator, weights: Tensor | None, point: Point) -> Descend:
+        """The primal half of the next steps, which measure a in units of the point's step size."""
+
+        def descend(a: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+            pull = operator.adjoint(z)
+            next_a = shrink(torch.sub(a, pull, out=pull), weights)
+            return next_a, torch.lerp(a, next_a, 2.0, out=pull)
+
+        return descend
 
     def blender(self, step: Tensor, count: int) -> Blend:
         """The rule for the next `count` steps, which measure a in units of `step`."""
@@ -51,6 +66,9 @@ class Relaxed(Scheme):
     """Overshoot every step. With noise or a penalty this takes half as many steps as Halpern."""
 
     check_every: ClassVar[int] = 10
+    # The first step size over the usual one, and the ratio of primal to dual moves to aim at.
+    opening: ClassVar[float] = 1.5
+    balance: ClassVar[float] = 1.7
 
     @staticmethod
     def coupling(operator: Operator) -> float:
@@ -65,9 +83,41 @@ class Relaxed(Scheme):
     def adapt(self, problem: Problem, point: Point, moves: Tensor, coupling: float) -> None:
         # Coefficients that move much more than the dual are sliding along a face, and need longer
         # steps. Otherwise the pair oscillates, which steps near the softness damp best.
-        change = (moves[:, :1] / (1.7 * moves[:, 1:])).nan_to_num(1.0).clamp(0.65, 2)
+        change = (moves[:, :1] / (self.balance * moves[:, 1:])).nan_to_num(1.0).clamp(0.65, 2)
         damped = 5 * coupling * problem.softness(point.z)
         point.step = torch.maximum(point.step * change, torch.minimum(damped, 2 * point.step))
+
+
+@dataclass
+class Swept(Relaxed):
+    """For F = U C: trade products with a large U for sweeps over C, which cost O(N).
+
+    A plain step holds back the move of a. This one holds back only that of C a, so it minimises
+    |b|_1 + <U^H z, C b> + coupling / 2 |C (b - a)|^2 over b. A few accelerated sweeps from the last
+    result come close enough to halve the number of steps.
+    """
+
+    check_every: ClassVar[int] = 5
+    far: ClassVar[float] = 60
+    opening: ClassVar[float] = 0.7
+    balance: ClassVar[float] = 3
+
+    def descender(self, operator: Operator, weights: Tensor | None, point: Point) -> Descend:
+        assert isinstance(operator, Product)
+        outer, inner, coupling = operator.outer, operator.inner, self.coupling(operator)
+        last = ahead = point.a / point.step
+
+        def descend(a: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+            nonlocal last, ahead
+            offset = outer.adjoint(z).sub_(inner.apply(a), alpha=coupling)
+            for _ in range(_SWEEPS):
+                slope = inner.apply(ahead)
+                pull = inner.adjoint(torch.add(offset, slope, alpha=coupling, out=slope))
+                next_a = shrink(torch.sub(ahead, pull, out=pull), weights)
+                last, ahead = next_a, torch.lerp(last, next_a, 1 + _MOMENTUM, out=pull)
+            return last, torch.lerp(a, last, 2.0)
+
+        return descend
 
 
 @dataclass

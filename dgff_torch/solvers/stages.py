@@ -12,15 +12,17 @@ from torch import Tensor
 from .._runtime import double
 from . import simplex
 from .conjugate import least_squares
-from .operators import Mixing, Operator, Product
+from .operators import Dense, Mixing, Operator, Product
 from .primal_dual import iterate
 from .problem import Point, Problem, certify
 from .prox import norm
-from .schemes import Halpern, Relaxed, Scheme
+from .schemes import Halpern, Relaxed, Scheme, Swept
 
 # Overshooting pays while the softness is at least this share of a typical step size.
 _SOFT = 0.02
 _RELAXED_STEPS = 300
+# From this many nodes, sweeps cost less than the products that they save.
+_SWEEP_FROM = 2000
 # Rounding stalls float32 near this gap. Rows that need less, or take this long, go on in float64.
 _SINGLE_TOL, _SINGLE_STEPS = 3e-5, 4000
 _PAPER_STEP = 0.01
@@ -58,7 +60,8 @@ def minimise(
         # Before the first step, guess the dual point's size from the number of observations.
         guess = (problem.mask.sum(-1, keepdim=True) / operator.squared_norm).sqrt()
         soft = problem.softness(guess) > _SOFT * point.step
-        point.step = point.step * torch.where(soft & (init is None), 1.5, 0.5).to(point.step)
+        opening = _relaxed(operator).opening if init is None else 0.5
+        point.step = point.step * torch.where(soft, opening, 0.5).to(point.step)
         plan = _plan(operator, problem, soft, tol, max_iter)
     for stage in plan:
         if point.solved(tol).all():
@@ -93,7 +96,7 @@ def _plan(
 ) -> Iterator[_Stage]:
     single = problem.eps.dtype == torch.float32
     reachable = max(tol, _SINGLE_TOL) if single else tol
-    yield _Stage(Relaxed, reachable, min(max_iter, _RELAXED_STEPS), soft)
+    yield _Stage(_relaxed(operator), reachable, min(max_iter, _RELAXED_STEPS), soft)
     if _pivots_pay(operator, problem):
         for steps, widen in _PIVOT_AFTER:
             if steps + simplex.MOST_PIVOTS <= max_iter:
@@ -102,6 +105,13 @@ def _plan(
     if single:
         yield _Stage(Halpern, reachable, min(max_iter, _SINGLE_STEPS))
     yield _Stage(Halpern, tol, max_iter, widen=single)
+
+
+def _relaxed(operator: Operator) -> type[Relaxed]:
+    mixed = isinstance(operator, Product) and isinstance(operator.inner, Mixing)
+    stored = isinstance(operator, Product) and isinstance(operator.outer, Dense)
+    large = operator.rows >= _SWEEP_FROM and not operator.is_small(batch=1)
+    return Swept if mixed and stored and large else Relaxed
 
 
 def _pivots_pay(operator: Operator, problem: Problem) -> bool:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import double
+from .local import Local
 from .operators import Dense, Mixing, Operator, Product, probe
 from .problem import Point, Problem, Rows, certify
 from .prox import dot, norm
@@ -26,19 +27,45 @@ _CHECK_EVERY = 20
 
 @dataclass
 class _Face(Rows):
-    """The set of sign * t with t >= floor and mask * F (sign * t) = target."""
+    """The set of sign * t with t >= floor and mask * F (sign * t) as at the solution."""
 
     sign: Tensor
     floor: Tensor
     mask: Tensor
-    target: Tensor
 
 
 def settle_signal(operator: Operator, problem: Problem, point: Point, tol: float) -> Tensor:
     """Settle the ties that reach the hidden nodes, as a symmetric graph and mask can cause."""
-    if operator.rows > (_MEDIUM if tol <= _ACCURATE else _SMALL) or problem.mask.all():
+    if problem.mask.all():
         return point.a
-    return _settle(operator, operator, problem, point, point.a, tol, masked=True)
+    if operator.rows > (_MEDIUM if tol <= _ACCURATE else _SMALL):
+        return _settle_locally(operator, problem, point, tol)
+    face, slack, rows = _face(operator, problem, point, point.a, tol)
+    rows = rows[_tied(operator, face.take(rows), slack[rows], masked=True)]
+    return _settle(operator, operator, problem, point, point.a, face, rows, tol)
+
+
+def _settle_locally(operator: Operator, problem: Problem, point: Point, tol: float) -> Tensor:
+    """On a large graph, settle the ties that move only basis vectors which live on a few nodes."""
+    basis = operator.outer if isinstance(operator, Product) else operator
+    local = Local.of(basis)
+    if local is None:
+        return point.a
+    face, _, rows = _face(operator, problem, point, point.a, tol)
+
+    # A tie needs a mix of them that the tight columns touch, and that the readings cannot see.
+    core: Operator = local
+    touched, seen = face.sign, problem.mask[:, local.nodes]
+    if isinstance(operator, Product):
+        core = Product(local, operator.inner)
+        touched = operator.inner.apply(touched * probe(core.columns, core.device))
+    touched = (touched[:, local.vectors] != 0).to(core.dtype)
+    mixes = _Face(touched, face.floor, seen).take(rows)
+    rows = rows[_tied(Dense(local.block, True), mixes, torch.zeros_like(mixes.sign.real), True)]
+    if not len(rows):
+        return point.a
+    face.mask = torch.nn.functional.pad(seen, (local.columns, 0), value=1.0)
+    return _settle(operator, core, problem, point, point.a, face, rows, tol)
 
 
 def settle_coefficients(
@@ -48,7 +75,30 @@ def settle_coefficients(
     core = operator.inner if isinstance(operator, Product) else operator
     if core.orthonormal or core.columns <= core.rows:
         return a
-    return _settle(operator, core, problem, point, a, tol, masked=False)
+    face, slack, rows = _face(operator, problem, point, a, tol, reach=10)
+    face.mask = problem.mask.new_ones(core.rows)
+    real = not a.is_complex() or not a.imag.any()
+    if not (real and isinstance(core, Mixing)):
+        # An interpolated frame nearly always ties. Others rarely do, and are dearer to settle.
+        if core.rows <= _MEDIUM:
+            rows = rows[_tied(core, face.take(rows), slack[rows], masked=False)]
+        elif not (real and isinstance(core, Dense)):  # nothing suggests a tie
+            return a
+    return _settle(operator, core, problem, point, a, face, rows, tol)
+
+
+def _face(
+    operator: Operator, problem: Problem, point: Point, a: Tensor, tol: float, reach: int = 1
+) -> tuple[_Face, Tensor, Tensor]:
+    """Each row's face, how far its columns are from tight, and the rows that may have a tie."""
+    pull = -operator.adjoint(point.z)
+    weights = torch.ones_like(pull[:1].real) if problem.weights is None else problem.weights
+    slack = weights - pull.abs()
+    tight = (a != 0) | (slack <= reach * max(3 * tol, 100 * torch.finfo(slack.dtype).eps))
+    sign = torch.where(a != 0, a.sgn(), torch.where(pull != 0, pull.sgn(), 1)) * tight
+    floor = torch.zeros_like(weights).masked_fill(weights == 0, -torch.inf).squeeze(0)
+    rows = (point.solved(tol)[:, 0] & (a != 0).any(-1)).nonzero()[:, 0]
+    return _Face(sign, floor, problem.mask), slack, rows
 
 
 def _settle(
@@ -57,33 +107,17 @@ def _settle(
     problem: Problem,
     point: Point,
     a: Tensor,
+    face: _Face,
+    rows: Tensor,
     tol: float,
-    masked: bool,
 ) -> Tensor:
+    """Move some rows to the least norm on their face, holding what its mask shows of core a."""
     rounding = torch.finfo(point.step.dtype).eps
-    pull = -operator.adjoint(point.z)
-    weights = torch.ones_like(pull[:1].real) if problem.weights is None else problem.weights
-    slack = weights - pull.abs()
-    tight = (a != 0) | (slack <= max(3 * tol, 100 * rounding) * (1 if masked else 10))
-    sign = torch.where(a != 0, a.sgn(), torch.where(pull != 0, pull.sgn(), 1)) * tight
-    mask = problem.mask if masked else problem.mask.new_ones(core.rows)
-    floor = torch.zeros_like(weights).masked_fill(weights == 0, -torch.inf).squeeze(0)
-    face = _Face(sign, floor, mask, mask * core.apply(a))
-
-    rows = (point.solved(tol)[:, 0] & (a != 0).any(-1)).nonzero()[:, 0]
-    real = not a.is_complex() or not a.imag.any()
-    if len(rows) and (masked or not (real and isinstance(core, Mixing))):
-        # An interpolated frame nearly always ties. Others rarely do, and are dearer to settle.
-        if core.rows <= _MEDIUM:
-            rows = rows[_tied(core, face.take(rows), slack[rows], masked)]
-        elif not (real and isinstance(core, Dense)):  # nothing suggests a tie
-            return a
-
     goal = max(min(tol / 100, 1e-9), 4 * rounding)
     max_iter = 20_000 if tol <= _ACCURATE else 1000
     a = a.clone()
     for batch in batches(core, rows):
-        settled = _least_norm(core, face.take(batch), goal, max_iter)
+        settled = _least_norm(core, face.take(batch), a[batch], goal, max_iter)
         residual, gap, _ = certify(operator, problem.take(batch), settled, point.z[batch])
         a[batch] = torch.where(torch.maximum(residual, gap) <= tol, settled, a[batch])
     return a
@@ -91,6 +125,8 @@ def _settle(
 
 def _tied(operator: Operator, face: _Face, slack: Tensor, masked: bool) -> Tensor:
     """Flag the rows whose face has a direction to move in (if masked, one that moves F a)."""
+    if not face.sign.any():
+        return slack.new_zeros(len(slack), dtype=torch.bool)
     columns = double(operator.matrix()).mT
     width = int((face.sign != 0).sum(-1).max())
     size = max(2**22 // (width * max(width, operator.rows)), 1)
@@ -116,28 +152,29 @@ def _tied(operator: Operator, face: _Face, slack: Tensor, masked: bool) -> Tenso
     return torch.cat(flags).to(slack.device)
 
 
-def _least_norm(operator: Operator, face: _Face, goal: float, max_iter: int) -> Tensor:
+def _least_norm(operator: Operator, face: _Face, a: Tensor, goal: float, max_iter: int) -> Tensor:
     """Project zero on each face, by accelerated ascent on the dual with adaptive restarts."""
     result = torch.empty_like(face.sign)
     index = torch.arange(len(result), device=result.device)
-    v, velocity = torch.zeros_like(face.target), torch.zeros_like(face.target)
+    target = face.mask * operator.apply(a)
+    v, velocity = torch.zeros_like(target), torch.zeros_like(target)
     age = torch.zeros_like(norm(v))
     for taken in range(_CHECK_EVERY, max_iter + 1, _CHECK_EVERY):
         tuned, gain = operator.tuned(len(index)), face.mask / operator.squared_norm
         for _ in range(_CHECK_EVERY):
             t = (tuned.adjoint(v) * face.sign.conj()).real.clamp_(min=face.floor)
             a = face.sign * t
-            ascent = torch.sub(face.target, tuned.apply(a)).mul_(gain)
+            ascent = torch.sub(target, tuned.apply(a)).mul_(gain)
             velocity += ascent
             age = (age + 1) * (dot(velocity, ascent) > 0)
             velocity *= age / (age + 3)
             v += ascent.add_(velocity)
-        done = norm(face.target - face.mask * tuned.apply(a))[:, 0] <= goal
+        done = norm(target - face.mask * tuned.apply(a))[:, 0] <= goal
         result[index] = a
         rows = (~done).nonzero()[:, 0]
         if not len(rows) or taken == max_iter:
             break
         if len(rows) < len(index):
-            face, index = face.take(rows), index[rows]
+            face, target, index = face.take(rows), target[rows], index[rows]
             v, velocity, age = v[rows], velocity[rows], age[rows]
     return result

@@ -110,6 +110,18 @@ def test_awkward_graphs_and_the_ties_of_their_symmetry(name, make):
     assert relative(dg.SparseRecovery(frame)(y.float(), mask), expected).max() < 1e-2
 
 
+@pytest.mark.parametrize("make", [dg.GFB, dg.LiDGFF])
+def test_small_components_of_a_large_graph_tie_to_the_least_norm(make):
+    parts = [AWKWARD[name]().adjacency() for name in ("two nodes", "components", "star")]
+    frame = make(dg.Graph(torch.block_diag(random_graph(70).adjacency(), *parts)))
+    y, mask = 1 + randn(12, 86), random_mask(12, 86, share=0.6)
+    rows = zip(y, mask, strict=True)
+    expected = frame.synthesize(torch.stack([reference_least_norm(frame.matrix, *r) for r in rows]))
+    found = dg.SparseRecovery(frame, tol=1e-6)(y, mask)
+    assert relative(found, expected).max() < 1e-4
+    assert relative(dg.SparseRecovery(frame)(y.float(), mask), expected).max() < 1e-2
+
+
 @pytest.mark.parametrize("max_iter", [10, 60, 100, 500])
 @pytest.mark.filterwarnings("ignore::dgff_torch.ConvergenceWarning")
 def test_the_status_never_flatters(max_iter):
