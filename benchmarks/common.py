@@ -34,6 +34,21 @@ def timed(run: Callable[[], T], repeats: int = 3, patience: float = 3.0) -> tupl
     return result, min(times)
 
 
+def raced(*runs: Callable[[], Any]) -> list[tuple[Any, float]]:
+    """Each one's result and best time. They take turns, so a slow spell of the machine hits all.
+
+    Each gets 12 turns of at least 0.4 s, or fewer once it has used 12 s.
+    """
+    best, spent = [(None, float("inf"))] * len(runs), [0.0] * len(runs)
+    for _ in range(12):
+        for k, run in enumerate(runs):
+            if spent[k] < 12:
+                start = time.perf_counter()
+                best[k] = min(best[k], timed(run, 1000, 0.4), key=lambda pair: pair[1])
+                spent[k] += time.perf_counter() - start
+    return best
+
+
 def peak_gigabytes() -> float:
     """The most memory that this process has held."""
     status = Path("/proc/self/status")

@@ -9,9 +9,10 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from . import peers
-from .common import errors, in_new_process, table, timed
+from .common import errors, in_new_process, raced, table
 from .workloads import Workload, workload
 
+Entry = tuple[str, Callable[[], Any]]
 # A peer's name, and its settings from loose to tight. The first that is accurate enough counts.
 Ladder = tuple[str, dict[str, Callable[[], Any]]]
 
@@ -45,42 +46,47 @@ def _ours(work: Workload, device: str, count: int | None = None, **options: Any)
     return partial(work.layer(device, count, **options), *work.inputs(device, count))
 
 
-def compare(name: str, device: str) -> None:
-    """Print one workload's table."""
-    work = workload(name)
-    reference = work.reference.signal
-    rows: list[tuple[str, int, float, Any]] = []
-
-    def measure(label: str, run: Callable[[], Any], repeats: int = 5) -> None:
-        signals, seconds = timed(run, repeats)
-        rows.append((label, len(signals), seconds / len(signals), errors(signals, reference)))
-
-    measure("dgff-torch", _ours(work, device), 20)
+def _our_entries(name: str, work: Workload, device: str) -> Iterator[Entry]:
+    yield "dgff-torch", _ours(work, device)
     layer, inputs = work.layer(device), work.inputs(device)
-    measure("dgff-torch, with least-norm coefficients", lambda: layer.solve(*inputs).signal)
-    if name in "AC":  # the default is ten times as accurate as the peers need to be
-        measure("dgff-torch, tol=1e-3", _ours(work, device, tol=1e-3), 10)
+    yield "dgff-torch, with least-norm coefficients", lambda: layer.solve(*inputs).signal
+    if name != "B":  # the default is ten times as accurate as the peers need to be
+        yield "dgff-torch, tol=1e-3", _ours(work, device, tol=1e-3)
     if name == "A":
         single = work.layer(device, 1)
         each = list(zip(*work.inputs(device, 32), work.eps.tolist(), strict=False))
-        measure(
+        yield (
             "dgff-torch, one signal at a time",
             lambda: [single(y, mask, eps=eps).tolist() for y, mask, eps in each],
         )
     if name != "P":
         count, steps = (8, 2000) if name == "C" else (64, 20_000)
         paper = _ours(work, device, count, method="paper", max_iter=steps)
-        measure(f'method="paper", at most {steps} steps', paper, 1)
-    ours = len(rows)
+        yield f'method="paper", at most {steps} steps', paper
 
+
+def _peer_entries(name: str, work: Workload) -> Iterator[Entry]:
+    """Each peer twice: small products are often quicker on one thread."""
     for peer, settings in _ladders(name, work):
         for setting, run in settings.items():  # noqa: B007 (the last one tried is reported)
-            if work.accurate(errors(run(), reference)):
+            if work.accurate(errors(run(), work.reference.signal)):
                 break
-        measure(f"{peer} {setting}".strip(), run, 3)
-        with threadpool_limits(1):  # small products are often quicker on one thread
-            measure(rows[-1][0], run, 3)
-        rows[-2:] = [min(rows[-2:], key=lambda row: row[2])]
+        label = f"{peer} {setting}".strip()
+        yield label, run
+        yield label, threadpool_limits.wrap(1)(run)
+
+
+def compare(name: str, device: str) -> None:
+    """Print one workload's table."""
+    work = workload(name)
+    ours = list(_our_entries(name, work, device))
+    labels, runs = zip(*ours, *_peer_entries(name, work), strict=True)
+    rows: list[tuple[str, int, float, Any]] = []
+    for label, (signals, seconds) in zip(labels, raced(*runs), strict=True):
+        row = label, len(signals), seconds / len(signals), errors(signals, work.reference.signal)
+        if rows and rows[-1][0] == label:
+            row = min(rows.pop(), row, key=lambda row: row[2])
+        rows.append(row)
 
     cells = [
         (
@@ -95,7 +101,8 @@ def compare(name: str, device: str) -> None:
     ]
     header = ("Solver", "Signals", "ms per signal", "Median error", "99% error", "Time over ours")
     table(work.title, header, cells)
-    label, _, seconds, _ = min((r for r in rows[ours:] if work.accurate(r[3])), key=lambda r: r[2])
+    accurate = [row for row in rows[len(ours) :] if work.accurate(row[3])]
+    label, _, seconds, _ = min(accurate, key=lambda row: row[2])
     print(f"\nThe fastest accurate peer, {label}, takes {seconds / rows[0][2]:.0f} times as long.")
 
 

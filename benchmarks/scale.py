@@ -11,7 +11,7 @@ import torch
 
 import dgff_torch as dg
 
-from .common import errors, in_new_process, seeded, table, timed
+from .common import errors, in_new_process, raced, seeded, table, timed
 from .workloads import workload
 
 LARGE = 100_000
@@ -24,11 +24,12 @@ def _product_rate(device: str) -> tuple[str, str]:
     work, square = workload("C"), torch.randn(3072, 3072, device=device)
     layer, inputs = work.layer(device), work.inputs(device)
     products = 2 * int(layer.solve(*inputs).iterations.sum())  # those of the checks earn nothing
-    rate = products * 2 * work.frame.num_nodes**2 / timed(partial(layer, *inputs), 5, 10)[1] / 1e9
-    plain, packed = (
-        2 * 3072**3 / timed(partial(product, square), 4)[1] / 1e9
-        for product in (square.mm, repeated_product(square))
+    (_, solving), *squares = raced(
+        partial(layer, *inputs),
+        *(partial(f, square) for f in (square.mm, repeated_product(square))),
     )
+    rate = products * 2 * work.frame.num_nodes**2 / solving / 1e9
+    plain, packed = (2 * 3072**3 / seconds / 1e9 for _, seconds in squares)
     return (
         "Matrix-product rate of the whole solve on C",
         f"{rate:.0f} GFLOP/s: {rate / plain:.0%} of torch.mm's {plain:.0f}, "

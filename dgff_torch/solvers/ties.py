@@ -91,7 +91,7 @@ def _face(
     operator: Operator, problem: Problem, point: Point, a: Tensor, tol: float, reach: int = 1
 ) -> tuple[_Face, Tensor, Tensor]:
     """Each row's face, how far its columns are from tight, and the rows that may have a tie."""
-    pull = -operator.adjoint(point.z)
+    pull = -operator.tuned(len(a)).adjoint(point.z)
     weights = torch.ones_like(pull[:1].real) if problem.weights is None else problem.weights
     slack = weights - pull.abs()
     tight = (a != 0) | (slack <= reach * max(3 * tol, 100 * torch.finfo(slack.dtype).eps))
@@ -118,7 +118,8 @@ def _settle(
     a = a.clone()
     for batch in batches(core, rows):
         settled = _least_norm(core, face.take(batch), a[batch], goal, max_iter)
-        residual, gap, _ = certify(operator, problem.take(batch), settled, point.z[batch])
+        tuned = operator.tuned(len(batch))
+        residual, gap, _ = certify(tuned, problem.take(batch), settled, point.z[batch])
         a[batch] = torch.where(torch.maximum(residual, gap) <= tol, settled, a[batch])
     return a
 
