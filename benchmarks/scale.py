@@ -18,22 +18,28 @@ LARGE = 100_000
 
 
 def _product_rate(device: str) -> tuple[str, str]:
-    """The solve's own matrix products on C over its whole time, beside the best square product."""
+    """C's products by themselves and over the whole solve, beside large square products."""
     from dgff_torch.solvers.matmul import repeated_product
 
     work, square = workload("C"), torch.randn(3072, 3072, device=device)
-    layer, inputs = work.layer(device), work.inputs(device)
-    products = 2 * int(layer.solve(*inputs).iterations.sum())  # those of the checks earn nothing
-    (_, solving), *squares = raced(
-        partial(layer, *inputs),
-        *(partial(f, square) for f in (square.mm, repeated_product(square))),
+    layer, (y, mask), size = work.layer(device), work.inputs(device), work.frame.num_nodes
+    products = 2 * int(layer.solve(y, mask).iterations.sum())  # those of the checks earn nothing
+    own = [repeated_product(torch.randn(size, size, device=device)) for _ in range(2)]
+    jobs = {
+        partial(layer, y, mask): products * size**2,
+        lambda: own[0](own[1](y)): 2 * len(y) * size**2,
+        partial(square.mm, square): 3072**3,
+        partial(repeated_product(square), square): 3072**3,
+    }
+    whole, alone, plain, packed = (
+        2 * count / seconds / 1e9
+        for count, (_, seconds) in zip(jobs.values(), raced(*jobs), strict=True)
     )
-    rate = products * 2 * work.frame.num_nodes**2 / solving / 1e9
-    plain, packed = (2 * 3072**3 / seconds / 1e9 for _, seconds in squares)
     return (
-        "Matrix-product rate of the whole solve on C",
-        f"{rate:.0f} GFLOP/s: {rate / plain:.0%} of torch.mm's {plain:.0f}, "
-        f"{rate / packed:.0%} of packed oneDNN's {packed:.0f}",
+        "Matrix-product rate on C",
+        f"{alone:.0f} GFLOP/s in the products and {whole:.0f} over the whole solve: "
+        f"{alone / plain:.0%} and {whole / plain:.0%} of a square torch.mm's {plain:.0f}; "
+        f"a square product packed by oneDNN reaches {packed:.0f}",
     )
 
 

@@ -185,6 +185,22 @@ class Mixing(Operator):
         pairs = zip(self.lower, self.upper.conj(), strict=True)
         return torch.cat([x, *((below * lo).addcmul_(above, up) for lo, up in pairs)], -1)
 
+    def descend(self, a: Tensor, offset: Tensor, rate: float) -> Tensor:
+        """Return a - C^H (offset + rate C a) in few passes over memory, without gradients."""
+        result = torch.empty_like(a)
+        own, *layers = a.split_with_sizes(self._sizes, -1)
+        new_own, *new_layers = result.split_with_sizes(self._sizes, -1)
+        x = torch.add(offset, own, alpha=rate)
+        below, above = x[..., :-1], x[..., 1:]
+        for k, b in enumerate(layers):
+            below.addcmul_(b, self.lower[k], value=rate)
+            above.addcmul_(b, self.upper[k], value=rate)
+        torch.sub(own, x, out=new_own)
+        for k, (b, new) in enumerate(zip(layers, new_layers, strict=True)):
+            torch.addcmul(b, below, self.lower[k], value=-1, out=new)
+            new.addcmul_(above, self.upper[k].conj(), value=-1)
+        return result
+
     def to(self, like: Tensor) -> Mixing:
         assert self.order is not None
         upper = self.upper.to(like) if like.is_complex() else cast(self.upper, like)

@@ -9,7 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .operators import Operator, Product
+from .operators import Mixing, Operator, Product
 from .problem import Point, Problem, Rows
 from .prox import norm, shrink
 
@@ -103,7 +103,7 @@ class Swept(Relaxed):
     balance: ClassVar[float] = 3
 
     def descender(self, operator: Operator, weights: Tensor | None, point: Point) -> Descend:
-        assert isinstance(operator, Product)
+        assert isinstance(operator, Product) and isinstance(operator.inner, Mixing)
         outer, inner, coupling = operator.outer, operator.inner, self.coupling(operator)
         last = ahead = point.a / point.step
 
@@ -111,10 +111,9 @@ class Swept(Relaxed):
             nonlocal last, ahead
             offset = outer.adjoint(z).sub_(inner.apply(a), alpha=coupling)
             for _ in range(_SWEEPS):
-                slope = inner.apply(ahead)
-                pull = inner.adjoint(torch.add(offset, slope, alpha=coupling, out=slope))
-                next_a = shrink(torch.sub(ahead, pull, out=pull), weights)
-                last, ahead = next_a, torch.lerp(last, next_a, 1 + _MOMENTUM, out=pull)
+                moved = inner.descend(ahead, offset, coupling)
+                next_a = shrink(moved, weights)
+                last, ahead = next_a, torch.lerp(last, next_a, 1 + _MOMENTUM, out=moved)
             return last, torch.lerp(a, last, 2.0)
 
         return descend
