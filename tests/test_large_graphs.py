@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 import dgff_torch as dg
 from dgff_torch.solvers import eigen, lanczos, matmul, stages
+from dgff_torch.solvers.operators import Mixing
 from tests.frames.catalogue import N, build
 from tests.support import (
     AWKWARD,
@@ -71,6 +72,18 @@ def test_sweeps_reach_the_point_of_plain_steps_in_fewer(make, form, monkeypatch)
         fast = dg.solve_l1(frame, y.float(), mask, **form)
     assert fast.converged.all() and fast.iterations.sum() < plain.iterations.sum()
     assert relative(fast.signal, exact.signal).max() < 1e-3
+
+
+@pytest.mark.parametrize("layers", [0, 1, 3])
+@pytest.mark.parametrize("phase", [1, 0.6 + 0.8j])
+def test_a_fused_sweep_is_its_formula(layers, phase):
+    lower, upper = randn(layers, 8), phase * randn(layers, 8, seed=1)
+    eye = torch.eye(9, dtype=upper.dtype)
+    blocks = (eye[:, :-1] * lo + eye[:, 1:] * up for lo, up in zip(lower, upper, strict=True))
+    c = torch.cat([eye, *blocks], 1)
+    a, offset = phase * randn(4, c.shape[1], seed=2), phase * randn(4, 9, seed=3)
+    found = Mixing(lower, upper, torch.arange(c.shape[1])).descend(a, offset, 0.3)
+    assert_close(found, a - (offset + 0.3 * a @ c.T) @ c.conj())
 
 
 @pytest.mark.parametrize("rows", [1, 7, 300])

@@ -174,10 +174,13 @@ class Mixing(Operator):
 
     def apply(self, a: Tensor) -> Tensor:
         own, *layers = a.split(self._sizes, -1)
-        x = own.clone(memory_format=torch.contiguous_format)
+        return self._add_layers(own.clone(memory_format=torch.contiguous_format), layers)
+
+    def _add_layers(self, x: Tensor, layers: list[Tensor], rate: float = 1) -> Tensor:
+        """Add rate * B_l b_l to x for each layer, in place."""
         for b, lower, upper in zip(layers, self.lower, self.upper, strict=True):
-            x[..., :-1].addcmul_(b, lower)
-            x[..., 1:].addcmul_(b, upper)
+            x[..., :-1].addcmul_(b, lower, value=rate)
+            x[..., 1:].addcmul_(b, upper, value=rate)
         return x
 
     def adjoint(self, x: Tensor) -> Tensor:
@@ -190,11 +193,8 @@ class Mixing(Operator):
         result = torch.empty_like(a)
         own, *layers = a.split_with_sizes(self._sizes, -1)
         new_own, *new_layers = result.split_with_sizes(self._sizes, -1)
-        x = torch.add(offset, own, alpha=rate)
+        x = self._add_layers(torch.add(offset, own, alpha=rate), layers, rate)
         below, above = x[..., :-1], x[..., 1:]
-        for k, b in enumerate(layers):
-            below.addcmul_(b, self.lower[k], value=rate)
-            above.addcmul_(b, self.upper[k], value=rate)
         torch.sub(own, x, out=new_own)
         for k, (b, new) in enumerate(zip(layers, new_layers, strict=True)):
             torch.addcmul(b, below, self.lower[k], value=-1, out=new)
