@@ -76,7 +76,7 @@ def _on_the_gfb(graph: dg.Graph, history: Tensor) -> dg.Imputer:
     """The same fit, with the intermediate vectors' share of the variance held at zero."""
     from unittest import mock
 
-    from dgff_torch.layers.priors.covariance import GraphCovariance
+    from dgff_torch.imputation.priors.covariance import GraphCovariance
 
     forward = GraphCovariance.forward
     with mock.patch.object(GraphCovariance, "forward", lambda self, _=True: forward(self, False)):

@@ -13,10 +13,10 @@ from .frames.redundant import RGFF
 from .frames.spread import SfGFB
 from .graphs.graph import Graph
 from .graphs.variations import directed_variation, spectral_dispersion, total_variation
+from .imputation.imputer import Imputer, UnobservedWarning
 from .layers.chebyshev import ChebyshevFilter
 from .layers.filtering import SpectralFilter
 from .layers.gaussian import GaussianRecovery
-from .layers.imputer import Imputer, UnobservedWarning
 from .layers.recovery import SparseRecovery, solve_l1
 from .layers.unrolled import UnrolledRecovery
 from .solvers.solution import ConvergenceWarning, Solution

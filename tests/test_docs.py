@@ -60,8 +60,8 @@ def test_importing_loads_nothing_heavy():
 
 
 def test_no_import_runs_against_the_layout():
-    order = "_checks _runtime _files solvers graphs frames filters layers pyg plot datasets storage"
-    order = [*order.split(), "jobs"]
+    order = "_names _checks _runtime _files solvers graphs frames filters layers"
+    order = f"{order} tables imputation pyg sklearn plot datasets storage jobs".split()
     for path in (ROOT / "dgff_torch").glob("*/**/*.py"), (ROOT / "dgff_torch").glob("*.py"):
         for file in path:
             parts = file.relative_to(ROOT / "dgff_torch").with_suffix("").parts

@@ -15,7 +15,7 @@ from .._files import atomic
 from ..frames.interpolated import LiDGFF
 from ..frames.laplacian import GFB
 from ..graphs.graph import Graph
-from ..layers.imputer import Imputer
+from ..imputation.imputer import Imputer
 from ..layers.recovery import SparseRecovery
 
 _HIDDEN_SHARE = 0.3

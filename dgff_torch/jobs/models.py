@@ -17,8 +17,8 @@ from ..frames.optimized import OptDGFF, SfDGFF
 from ..frames.redundant import RGFF
 from ..frames.spread import SfGFB
 from ..graphs.graph import Graph
-from ..layers.imputer import Imputer
-from ..layers.priors.harmonic import Harmonic
+from ..imputation.imputer import Imputer
+from ..imputation.priors.harmonic import Harmonic
 from ..layers.recovery import SparseRecovery
 from ..solvers.solution import ConvergenceWarning
 from .options import Options

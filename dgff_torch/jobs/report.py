@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import plot
 from .._files import atomic
 from ..graphs.graph import Graph
-from ..layers.imputer import Imputer
+from ..imputation.imputer import Imputer
 from . import models
 from .tables.readers import Chunk
 

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from .. import storage
 from .._files import atomic
-from ..layers.imputer import Imputer, UnobservedWarning
+from ..imputation.imputer import Imputer, UnobservedWarning
 from . import models, report
 from .models import Model
 from .options import Options

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._runtime import cast
 from ...frames.frame import Frame
-from ..recovery import SparseRecovery
+from ...layers.recovery import SparseRecovery
 from .holdout import Holdout
 from .prior import Estimate, Prior
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._runtime import cast
 from ...frames.frame import Frame
-from ..gaussian import GaussianRecovery
+from ...layers.gaussian import GaussianRecovery
 from .harmonic import Harmonic
 from .holdout import Holdout
 from .prior import Estimate, Prior

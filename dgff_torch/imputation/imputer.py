@@ -15,8 +15,8 @@ from ..frames.frame import Frame
 from ..frames.interpolated import LiDGFF
 from ..frames.laplacian import GFB
 from ..graphs.graph import Graph, require_graph
+from ..layers.gaussian import deviation
 from ..solvers.solution import warn
-from .gaussian import deviation
 from .priors import learning, selection
 from .priors.harmonic import Harmonic
 from .priors.learned import Learned
