@@ -13,6 +13,7 @@ from .frames.redundant import RGFF
 from .frames.spread import SfGFB
 from .graphs.graph import Graph
 from .graphs.variations import directed_variation, spectral_dispersion, total_variation
+from .imputation.fill import fill
 from .imputation.imputer import Imputer, UnobservedWarning
 from .layers.chebyshev import ChebyshevFilter
 from .layers.filtering import SpectralFilter
@@ -24,11 +25,12 @@ from .storage import load, save
 
 if _typing.TYPE_CHECKING:
     from . import pyg as pyg
+    from . import sklearn as sklearn
 else:
 
     def __getattr__(name: str) -> _typing.Any:
-        if name == "pyg":  # importing PyG takes seconds
-            return _importlib.import_module(".pyg", __name__)
+        if name in ("pyg", "sklearn"):  # importing either takes seconds
+            return _importlib.import_module(f".{name}", __name__)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
@@ -60,6 +62,7 @@ __all__ = [
     "UnrolledRecovery",
     "datasets",
     "directed_variation",
+    "fill",
     "filters",
     "graphs",
     "load",

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._names import is_labelled
+
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
     """Pass a tensor through, and convert an array or nested list (on the CPU unless told)."""
@@ -19,10 +21,12 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
     try:
         if isinstance(value, np.ma.MaskedArray) and value.dtype.kind != "b":
             value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+        if is_labelled(value) and np.asarray(value).dtype == object:  # pandas' nullable columns
+            value = value.astype("Float64").to_numpy(np.float64, na_value=np.nan)
         if hasattr(value, "__array__"):
             value = np.array(value, order="C")  # torch refuses read-only and reversed arrays
         return torch.as_tensor(value, device=device or "cpu")
-    except (TypeError, ValueError, RuntimeError) as error:
+    except (TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise TypeError(
             f"{name} must be a tensor or an array of numbers, but is a {type(value).__name__} "
             f"that does not convert to one ({error})."
@@ -62,6 +66,11 @@ def readings(value: Any, mask: Any, num_nodes: int) -> tuple[Tensor, Tensor]:
             observed = observed & given
         except RuntimeError:
             observed = given.new_empty(0)
+        if given.shape[-2:] == (num_nodes, 1) and num_nodes > 1 and observed.shape != y.shape:
+            raise ValueError(
+                f"The mask is a column of shape {tuple(given.shape)}, which would make "
+                f"{num_nodes} signals of each in {tuple(y.shape)}. Pass mask.squeeze(-1)."
+            )
         if observed.shape[-1] != num_nodes:
             raise ValueError(
                 f"The mask has shape {tuple(given.shape)}, which does not broadcast with the "

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from . import _checks
+from ._columns import by_name
 from .frames.frame import Frame, require_frame
 from .graphs.graph import Graph, require_graph
 from .graphs.layout import layout
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = ["frequencies", "response", "signal", "spectrum", "vectors"]
 
 
+@by_name(gaps=True)
 def signal(
     graph: Graph,
     x: Tensor | None = None,
@@ -115,6 +117,7 @@ def frequencies(
     return ax
 
 
+@by_name(gaps=True)
 def spectrum(
     frame: Frame,
     x: Tensor,

@@ -16,7 +16,7 @@ from ._files import atomic
 from ._runtime import double
 from .layers.arguments import evaluate
 
-FORMAT, VERSION = "dgff-torch", 1
+FORMAT, VERSION = "dgff-torch", 2
 
 # All that a file may name, and where it lives. The names are part of the format.
 _HOMES = {
@@ -34,6 +34,7 @@ _HOMES = {
     "layers.filtering": "SpectralFilter",
     "layers.chebyshev": "ChebyshevFilter",
     "imputation.imputer": "Imputer",
+    "imputation.priors.bridge": "Bridge",
     "imputation.priors.covariance": "GraphCovariance",
     "imputation.priors.harmonic": "Harmonic",
     "imputation.priors.learned": "Learned",
@@ -86,7 +87,10 @@ def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> An
     if header.get("sha256") != _digest(header.get("modules", ""), tensors):
         raise ValueError(f"{path} is damaged: its checksum does not match. Copy or save it again.")
     try:
-        return _build(json.loads(header["modules"]), tensors, device)
+        entries = json.loads(header["modules"])
+        return _build(
+            _from_version_1(entries) if header["version"] == "1" else entries, tensors, device
+        )
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise ValueError(f"{path} does not describe a dgff-torch model: {error}") from None
 
@@ -137,6 +141,21 @@ class _Writer:
             self.tensors[key] = plain.to("cpu", copy=True).contiguous()
             self.seen[id(x)] = {"key": key, "complex": x.is_complex(), "trains": x.requires_grad}, x
         return None if x is None else self.seen[id(x)][0]
+
+
+def _from_version_1(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Imputers get no bridge, so they give what they gave. Column names join a model's habits."""
+    for entry in entries:
+        values = entry["values"]
+        if entry["class"] == "Imputer":
+            values.update(_learns_graph=False, _guesses_time=False, _habits=None)
+            entry["modules"]["_bridge"] = None
+        if "_node_names" in values:
+            values["_habits"] = {
+                "nodes": values.pop("_node_names"),
+                "columns": values.pop("_column_names"),
+            }
+    return entries
 
 
 def _build(entries: list[dict[str, Any]], tensors: dict[str, Tensor], device: Any) -> nn.Module:

@@ -38,7 +38,7 @@ def test_python_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
 def test_the_api_reference_is_current_and_lists_exactly_the_public_names():
     assert api_reference.PAGE.read_text(encoding="utf-8") == api_reference.page(), "run make docs"
     documented = " ".join(api_reference.SECTIONS.values()).split()
-    assert sorted(documented) == sorted([*dg.__all__, "pyg"])
+    assert sorted(documented) == sorted([*dg.__all__, "pyg", "sklearn"])
 
 
 def test_signatures_are_those_released():
@@ -60,7 +60,7 @@ def test_importing_loads_nothing_heavy():
 
 
 def test_no_import_runs_against_the_layout():
-    order = "_names _checks _runtime _files solvers graphs frames filters layers"
+    order = "_names _checks _columns _runtime _files solvers graphs frames filters layers"
     order = f"{order} tables imputation pyg sklearn plot datasets storage jobs".split()
     for path in (ROOT / "dgff_torch").glob("*/**/*.py"), (ROOT / "dgff_torch").glob("*.py"):
         for file in path:

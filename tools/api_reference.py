@@ -16,9 +16,11 @@ SECTIONS = {
     "Graphs": "Graph graphs total_variation directed_variation spectral_dispersion datasets",
     "Bases": "Frame GFB MagGFB SfGFB DFB DCB",
     "Frames": "LiDGFF LrLiDGFF MagDGFF OptDGFF SfDGFF ADGFF RGFF",
-    "Filling gaps": "Imputer SparseRecovery solve_l1 Solution UnrolledRecovery GaussianRecovery",
+    "Filling gaps": "fill Imputer",
+    "Recovery": "SparseRecovery solve_l1 Solution UnrolledRecovery GaussianRecovery",
     "Filtering": "SpectralFilter ChebyshevFilter filters",
     "PyTorch Geometric": "pyg",
+    "scikit-learn": "sklearn",
     "Plots": "plot",
     "Storage and warnings": "save load ConvergenceWarning UnobservedWarning",
 }

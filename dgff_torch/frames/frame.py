@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._columns import by_name
 from .._runtime import cast, double, eager, working_dtype
 from ..graphs.graph import Graph
 from ..solvers import l1
@@ -76,6 +77,7 @@ class Frame(nn.Module, ABC):
         return cast(operator.apply(operator.pack(a.to(operator.dtype))), a)
 
     @eager
+    @by_name()
     def adjoint(self, x: Tensor) -> Tensor:
         """Return F^H x, shape (..., K), for signals of shape (..., N). NaN counts as zero."""
         x, _ = _checks.readings(x, None, self.num_nodes)
@@ -83,6 +85,7 @@ class Frame(nn.Module, ABC):
         return cast(operator.unpack(operator.adjoint(x.to(operator.dtype))), x)
 
     @eager
+    @by_name(gaps=True)
     def forward(
         self,
         x: Tensor,

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._columns import by_name
 from .._runtime import cast, double, eager, keep
 from ..graphs.graph import Graph
 from ..solvers.operators import Mixing, Operator, Product
@@ -94,6 +95,7 @@ class LiDGFF(Interpolated):
         return self._tilt[0] + math.pi / 4
 
     @eager
+    @by_name()
     def fit(self, signals: Tensor) -> LiDGFF:
         """Point each new vector along the leading direction of its pair's second moments.
 

@@ -58,9 +58,7 @@ def knn(
     length = np.linalg.norm(space[source] - space[target], axis=1)
     if geographic:
         length = 2 * np.arcsin(np.minimum(length / 2, 1))
-    weight = np.ones_like(length)
-    if weighted and length.any():
-        weight = np.maximum(np.exp(-((length / length.mean()) ** 2)), _SMALLEST_WEIGHT)
+    weight = closeness(length) if weighted else np.ones_like(length)
     if direct_along is not None:
         height = points[:, _checks.integer(direct_along, "direct_along", 0, points.shape[1] - 1)]
         weight = weight * (height[source] <= height[target])
@@ -71,6 +69,13 @@ def knn(
         coordinates=given.flip(1) if geographic else given if given.shape[1] in (2, 3) else None,
         node_names=node_names,
     )
+
+
+def closeness(length: np.ndarray) -> np.ndarray:
+    """The weights exp(-(d / mean d)^2) of edges of lengths d."""
+    if not length.any():
+        return np.ones_like(length)
+    return np.maximum(np.exp(-((length / length.mean()) ** 2)), _SMALLEST_WEIGHT)
 
 
 def _checked_points(points: np.ndarray, geographic: bool) -> np.ndarray:

@@ -5,10 +5,12 @@ from __future__ import annotations
 from torch import Tensor
 
 from .. import _checks
+from .._columns import by_name
 from .._runtime import cast
 from .graph import Graph, require_graph
 
 
+@by_name()
 def total_variation(graph: Graph, x: Tensor) -> Tensor:
     """Measure how much a signal differs across the edges: half the sum of w_ij |x_i - x_j|^2.
 
@@ -29,6 +31,7 @@ def total_variation(graph: Graph, x: Tensor) -> Tensor:
     return ((fall * fall.conj()).real * weight).sum(-1) / 2
 
 
+@by_name()
 def directed_variation(graph: Graph, x: Tensor) -> Tensor:
     """Measure how much a signal falls along the edges: the sum of w_ij [x_i - x_j]_+^2.
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import functools
+import json
 import math
 from typing import Any
 
@@ -10,14 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._columns import by_name
+from .._names import is_labelled
 from .._runtime import cast, double, eager, require_memory
 from ..frames.frame import Frame
 from ..frames.interpolated import LiDGFF
 from ..frames.laplacian import GFB
 from ..graphs.graph import Graph, require_graph
+from ..graphs.similarity import from_signals
 from ..layers.gaussian import deviation
 from ..solvers.solution import warn
+from . import containers
 from .priors import learning, selection
+from .priors.bridge import Bridge
 from .priors.harmonic import Harmonic
 from .priors.learned import Learned
 from .priors.lowrank import LowRank
@@ -42,8 +49,10 @@ class Imputer(nn.Module):
 
     Args:
         graph: Any graph; directions are ignored. Or a frame, which stands for its graph and is
-            the one that the sparse prior uses, in place of the `LiDGFF`.
-        temporal: Treat rows as consecutive, evenly spaced times, and use the neighbouring ones.
+            the one that the sparse prior uses, in place of the `LiDGFF`. Or None, and each fit
+            links the nodes whose readings move most alike.
+        temporal: Treat rows as consecutive, evenly spaced times: use the neighbouring ones, and
+            bridge those without a reading. "auto" does so if `fit` is given regular timestamps.
         method: "auto" chooses the prior on held-out cells, "gaussian" rules out the sparse one,
             and "sparse" takes it.
         num_vectors: For large graphs: model only so many of the lowest frequencies.
@@ -55,6 +64,8 @@ class Imputer(nn.Module):
     """
 
     _prior: Prior | None
+    # None without `temporal`, and in imputers that were stored in format 1.
+    _bridge: Bridge | None
     _choice: Tensor
     # The error on held-out cells, and the factor that calibrates standard deviations.
     _error: Tensor
@@ -65,8 +76,8 @@ class Imputer(nn.Module):
 
     def __init__(
         self,
-        graph: Graph | Frame,
-        temporal: bool = False,
+        graph: Graph | Frame | None = None,
+        temporal: bool | str = False,
         *,
         method: str = "auto",
         num_vectors: int | None = None,
@@ -79,37 +90,31 @@ class Imputer(nn.Module):
             basis: Any = getattr(graph, "basis", graph)
             num_vectors = basis.num_vectors
             graph = basis.graph
-        graph = require_graph(graph, "Imputer")
-        size, weight = graph.num_nodes, double(graph.edge_weight.detach())
+        graph = None if graph is None else require_graph(graph, "Imputer")
+        size = None if graph is None else graph.num_nodes
         if num_vectors is not None and _checks.integer(num_vectors, "num_vectors", 1, size) == size:
             num_vectors = None
-        self.temporal, self.num_vectors = bool(temporal), num_vectors and int(num_vectors)
+        self._learns_graph, self._guesses_time = graph is None, isinstance(temporal, str)
+        if isinstance(temporal, str):
+            _checks.choice(temporal, "temporal, if not True or False,", ("auto",))
+        self.temporal = bool(temporal) and not self._guesses_time
+        self.num_vectors = num_vectors and int(num_vectors)
         self.method = _checks.choice(method, "method", ("auto", "gaussian", "sparse"))
         self.seed = _checks.integer(seed, "seed", 0)
-        if num_vectors and (temporal or method == "sparse"):
+        if num_vectors and (self.temporal or method == "sparse"):
             raise ValueError(
-                f"With only {num_vectors} of {size} vectors there is neither a temporal nor a "
-                "sparse prior. Leave out that option, or num_vectors."
+                f"With only {num_vectors} of {size or 'the'} vectors there is neither a temporal "
+                "nor a sparse prior. Leave out that option, or num_vectors."
             )
-
-        fixed = Graph.from_edges(
-            graph.edge_index.to(weight.device),
-            weight,
-            size,
-            coordinates=graph.coordinates,
-            node_names=graph.node_names,
-        )
-        self._harmonic = Harmonic(fixed.symmetrized())
-        self.register_module("_prior", None)
-        self.register_buffer("_choice", self.graph.edge_index.new_zeros(()))
-        self.register_buffer("_error", weight.new_tensor(math.nan))
-        self.register_buffer("_calibration", weight.new_ones(()))
-        for name in ("_means", "_variances"):
-            self.register_buffer(name, weight.new_full((size,), math.nan))
+        # What it remembers of a fitted table: see `tables/habits.py`.
+        self._habits: dict[str, Any] | None = None
+        self._adopt(Graph([[0.0]]) if graph is None else graph)
 
     @property
     def graph(self) -> Graph:
-        """The graph as given, symmetrised."""
+        """The graph as given or learned, symmetrised."""
+        if self._learns_graph and self._means.isnan().all():
+            raise ValueError("This Imputer has no graph yet. Call fit first, or give it one.")
         return self._harmonic.graph
 
     @property
@@ -119,34 +124,68 @@ class Imputer(nn.Module):
 
     @property
     def expected_error(self) -> float:
-        """The RMSE on the cells that `fit` held out, in the readings' units; NaN before a fit."""
+        """The RMSE on the cells that `fit` held out, in the readings' units; NaN before a fit.
+
+        Rows without any reading count in their share of the table's gaps.
+        """
         return float(self._error)
 
-    @eager
-    def fit(self, x: Tensor, mask: Tensor | None = None, *, progress: bool = True) -> Imputer:
-        """Learn from readings of shape (..., N), replacing any earlier fit. Returns this imputer.
+    def fit(
+        self, x: Any, mask: Tensor | None = None, *, progress: bool = True, **reading: Any
+    ) -> Imputer:
+        """Learn from readings, replacing any earlier fit. Returns this imputer.
 
         Args:
-            x: The readings. NaN is missing. With `temporal`, time runs along dimension -2.
-            mask: True where x is observed.
+            x: The readings, shape (..., N). NaN is missing. With `temporal`, time runs along
+                dimension -2. Or a DataFrame in any layout, which is read as `dg.fill` reads it.
+            mask: True where x is observed. With a mask, a DataFrame holds readings alone.
             progress: Show a progress bar once the fit has taken a few seconds.
+            reading: [What settles how a table is read](tables.md#flags).
         """
-        from tqdm import tqdm
+        several = not self._learns_graph and self._harmonic.graph.num_nodes > 1
+        self._habits = None
+        if is_labelled(x) and mask is None and not (several and containers.is_one_signal(x)):
+            from . import tabular
 
-        with torch.inference_mode(False), torch.enable_grad():
-            _, y, observed = self._tables(x, mask)
-            y = y.detach().clone()
-            if not observed.any():
-                raise ValueError("Imputer.fit needs at least one reading, but the table has none.")
-            self._require_room(y)
-            self.to(y.device, y.dtype)
-            bar = tqdm(desc="Fitting", total=learning.ROUNDS, delay=3, disable=not progress)
-            with bar, torch.device(y.device):  # older optimisers use the default device
-                self._fit(y, observed, bar.update)
-        self._report(self._means.isnan(), "the fitted table", "they get no prior")
-        return self
+            return tabular.fit(self, x, progress, reading)
+        if reading:
+            x = containers.unmarked(x, containers.only_markers(reading))
+        if self._guesses_time:
+            self.temporal = False
+        if self._learns_graph and is_labelled(x):
+            names = list(map(str, getattr(x, "columns", ())))
+            mask = mask[x.columns] if names and is_labelled(mask) else mask
+            x, mask = (v if v is None else _checks.as_tensor(v, "The table") for v in (x, mask))
+            return self._fit_rows(x, mask, None, names, progress)
+        return self._fit_rows(x, mask, None, None, progress)
+
+    def fill(self, table: Any, return_std: bool = False, **reading: Any) -> Any:
+        """Fill a table as `dg.fill` does, and return it in the form that it came in.
+
+        Its stations are matched by name, and the marks of gaps that `fit` was told still count.
+
+        Args:
+            table: A pandas or Polars DataFrame in any layout, a Series, an array or a tensor.
+            return_std: Also return each filled value's standard deviation, in the same form.
+            reading: [What settles how a table is read](tables.md#flags).
+
+        Example:
+            >>> Imputer(dg.graphs.path(3)).fill([[1.0, None, 3.0]])
+            array([[1., 2., 3.]])
+        """
+        if self.graph.num_nodes > 1 and containers.is_one_signal(table):
+            again = functools.partial(self.fill, return_std=return_std, **reading)
+            return containers.as_row(again, table)
+        if is_labelled(table):
+            from . import tabular
+
+            return tabular.fill(self, table, return_std, reading)
+        markers = [*containers.only_markers(reading), *(self._habits or {}).get("missing", ())]
+        x = containers.unmarked(table, markers)
+        return containers.like(table, self(x, return_std=return_std))
 
     @eager
+    @by_name(answers=True, gaps=True)
     def forward(
         self,
         x: Tensor,
@@ -158,7 +197,8 @@ class Imputer(nn.Module):
         """Fill the gaps of readings of shape (..., N).
 
         Nodes whose connected component has no reading, in their row or in the fitted table, stay
-        NaN and are named in an `UnobservedWarning`.
+        NaN and are named in an `UnobservedWarning`. Rows are taken as they stand; `fill` is the
+        method that reads timestamps.
 
         Args:
             x: The readings. NaN is missing. With `temporal`, time runs along dimension -2.
@@ -167,19 +207,12 @@ class Imputer(nn.Module):
                 The truth lies within 1.645 of them about nine times in ten.
             denoise: Take the estimated noise out of the observed values too.
         """
-        x, y, observed = self._tables(x, mask)
-        prior = self._prior or self._harmonic
-        values, variance = prior(y, observed, return_std, denoise) if len(y.flatten()) else (y, y)
-        if variance is not None:
-            variance = variance * cast(self._calibration, y) ** 2
-        estimate, means = Estimate(values, variance), cast(self._means, y)
-
-        reached, unknown = self._harmonic.reached(observed), means.isnan()
-        if prior.has_history and (strange := unknown & reached).any():
-            estimate = _where(strange, self._harmonic(y, observed, return_std, denoise), estimate)
-        if (adrift := ~reached & (unknown | (not prior.has_history))).any():
-            estimate = _where(adrift, Estimate(means, cast(self._variances, y)), estimate)
-            self._report((adrift & unknown).any(0).any(0), "some rows", "they stay NaN there")
+        x, y, observed = self._tables(x, mask, self.graph.num_nodes)
+        estimate, informed = self._estimate(y, observed, return_std, denoise)
+        if self._bridge is not None and y.shape[1] > 1 and not informed.all():
+            levels = cast(self._means, y), cast(self._variances, y)
+            estimate = self._bridge(estimate, informed, *levels)
+        self._report(estimate.values.isnan().any(0).any(0), "some rows", "they stay NaN there")
 
         observed, filled = (
             observed.reshape(x.shape).to(x.device),
@@ -192,6 +225,8 @@ class Imputer(nn.Module):
         return filled, std.masked_fill(observed, 0).masked_fill(filled.isnan(), math.nan)
 
     def __repr__(self) -> str:
+        if self._learns_graph and self._means.isnan().all():
+            return "Imputer(no graph yet)"
         summary = f"{self.graph.num_nodes} nodes, {self.prior} prior" + ", temporal" * self.temporal
         if not math.isnan(self.expected_error):
             summary += f", expected error {self.expected_error:.3g}"
@@ -204,9 +239,45 @@ class Imputer(nn.Module):
 
         return super()._apply(without_narrowing, recurse)
 
-    def _tables(self, x: Any, mask: Any) -> tuple[Tensor, Tensor, Tensor]:
+    def _adopt(self, graph: Graph) -> None:
+        """Start afresh on a graph."""
+        size, weight = graph.num_nodes, double(graph.edge_weight.detach())
+        fixed = Graph.from_edges(
+            graph.edge_index.to(weight.device),
+            weight,
+            size,
+            coordinates=graph.coordinates,
+            node_names=graph.node_names,
+        )
+        self._harmonic = Harmonic(fixed.symmetrized())
+        self.register_module("_prior", None)
+        self.register_module("_bridge", Bridge(size, weight) if self.temporal else None)
+        self.register_buffer("_choice", fixed.edge_index.new_zeros(()))
+        self.register_buffer("_error", weight.new_tensor(math.nan))
+        self.register_buffer("_calibration", weight.new_ones(()))
+        for name in ("_means", "_variances"):
+            self.register_buffer(name, weight.new_full((size,), math.nan))
+
+    def _estimate(
+        self, y: Tensor, observed: Tensor, variance: bool = False, denoise: bool = False
+    ) -> tuple[Estimate, Tensor]:
+        """The prior's estimate, and which cells the readings of their own row inform."""
+        prior = self._prior or self._harmonic
+        values, spread = prior(y, observed, variance, denoise) if len(y.flatten()) else (y, y)
+        if spread is not None:
+            spread = spread * cast(self._calibration, y) ** 2
+        estimate, means = Estimate(values, spread), cast(self._means, y)
+
+        reached, unknown = self._harmonic.reached(observed), means.isnan()
+        if prior.has_history and (strange := unknown & reached).any():
+            estimate = _where(strange, self._harmonic(y, observed, variance, denoise), estimate)
+        if (adrift := ~reached & (unknown | (not prior.has_history))).any():
+            estimate = _where(adrift, Estimate(means, cast(self._variances, y)), estimate)
+        return estimate, ~adrift & observed.any(-1, keepdim=True)
+
+    def _tables(self, x: Any, mask: Any, size: int) -> tuple[Tensor, Tensor, Tensor]:
         """The checked readings, and they and their mask as float64 (sequences, rows, N)."""
-        x, observed = _checks.readings(x, mask, self.graph.num_nodes)
+        x, observed = _checks.readings(x, mask, size)
         if x.is_complex():
             raise TypeError("Imputer needs real readings. Fill x.real and x.imag separately.")
         split = -2 if self.temporal else 0
@@ -215,7 +286,7 @@ class Imputer(nn.Module):
         return x, y, observed.reshape(shape).to(y.device)
 
     def _require_room(self, y: Tensor) -> None:
-        size = self.graph.num_nodes
+        size = y.shape[-1]
         if self.num_vectors is None:
             remedy = "Model only the lowest frequencies, with num_vectors=200 or --num-vectors 200."
             require_memory(
@@ -226,7 +297,34 @@ class Imputer(nn.Module):
                     f"Fitting a dense prior on {size:,} nodes may take hours. {remedy}", UserWarning
                 )
 
-    def _fit(self, y: Tensor, observed: Tensor, tick: Any) -> None:
+    @eager
+    @by_name(gaps=True)
+    def _fit_rows(
+        self, x: Any, mask: Any, wanted: Tensor | None, names: list[str] | None, progress: bool
+    ) -> Imputer:
+        """Fit to signals. Only `wanted` rows count towards the expected error."""
+        from tqdm import tqdm
+
+        with torch.inference_mode(False), torch.enable_grad():
+            x = _checks.as_floating(x, "The signal")
+            size = x.shape[-1] if self._learns_graph and x.ndim else self._harmonic.graph.num_nodes
+            _, y, observed = self._tables(x, mask, size)
+            y = y.detach().clone()
+            if not observed.any():
+                raise ValueError("Imputer.fit needs at least one reading, but the table has none.")
+            if self._learns_graph:
+                self._adopt(from_signals(y, observed))
+                self._harmonic.graph.node_names = names or None
+            self._require_room(y)
+            self.to(y.device, y.dtype)
+            bar = tqdm(desc="Fitting", total=learning.ROUNDS, delay=3, disable=not progress)
+            with bar, torch.device(y.device):  # older optimisers use the default device
+                self._fit_prior(y, observed, bar.update)
+                self._fit_empty_rows(y, observed, wanted)
+        self._report(self._means.isnan(), "the fitted table", "they get no prior")
+        return self
+
+    def _fit_prior(self, y: Tensor, observed: Tensor, tick: Any) -> None:
         prior, holdout, best = selection.choose(
             y,
             observed,
@@ -246,6 +344,25 @@ class Imputer(nn.Module):
         self._calibration = y.new_tensor(holdout.calibration(best))
         self._remember_levels(y, observed)
 
+    def _fit_empty_rows(self, y: Tensor, observed: Tensor, wanted: Tensor | None) -> None:
+        """Fit the bridge, and let rows without a reading count in the expected error."""
+
+        def fill(y: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+            estimate, informed = self._estimate(y, observed)
+            return estimate.values, informed
+
+        self._bridge = Bridge(y.shape[-1], y) if self.temporal else None
+        error = float(self._variances.mean().sqrt())  # that of the nodes' means
+        if self._bridge is not None:
+            generator = torch.Generator().manual_seed(self.seed)
+            error = self._bridge.fit(y, observed, self._means, fill, generator)
+        gaps = (~observed & observed.any(0).any(0)).sum(-1)
+        gaps = gaps if wanted is None else gaps * wanted.view_as(gaps).to(gaps)
+        share = float((gaps * ~observed.any(-1)).sum() / gaps.sum().clamp_min(1))
+        if share:
+            among_others = (1 - share) * self.expected_error**2 if share < 1 else 0
+            self._error.fill_(math.sqrt(among_others + share * error**2))
+
     def _remember_levels(self, y: Tensor, observed: Tensor) -> None:
         count = observed.sum((0, 1))
         means = y.sum((0, 1)) / count.clamp_min(1)
@@ -258,7 +375,10 @@ class Imputer(nn.Module):
     def _build_frame(self) -> Frame:
         if self._frame is not None:
             return self._frame
-        return LiDGFF(GFB(self.graph, num_vectors=self.num_vectors))
+        graph = self._harmonic.graph
+        return LiDGFF(
+            GFB(graph, num_vectors=self.num_vectors and min(self.num_vectors, graph.num_nodes))
+        )
 
     def _report(self, nodes: Tensor, where: str, outcome: str) -> None:
         if nodes.any():
@@ -268,8 +388,26 @@ class Imputer(nn.Module):
                 UnobservedWarning,
             )
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._habits is not None:  # as bytes, since a state dict should hold tensors alone
+            text = json.dumps(self._habits).encode()
+            destination[prefix + "_habits"] = torch.frombuffer(bytearray(text), dtype=torch.uint8)
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        # The stored prior decides which submodule there must be to receive it.
+        # What is stored decides which submodules there must be to receive it.
+        if prefix + "_means" in state:
+            text, size = state.pop(prefix + "_habits", None), len(state[prefix + "_means"])
+            self._habits = None if text is None else json.loads(bytes(text.tolist()))
+            bridged = prefix + "_bridge.rate" in state
+            self.temporal = bridged if self._guesses_time else self.temporal
+            if self._learns_graph:
+                index, weight = (
+                    state[f"{prefix}_harmonic.graph.{k}"] for k in ("edge_index", "_values")
+                )
+                names = (self._habits or {}).get("nodes")
+                self._adopt(Graph.from_edges(index, weight, size, node_names=names))
+            self._bridge = Bridge(size, self._means) if bridged and self.temporal else None
         if (
             prefix + "_choice" in state
             and (choice := _PRIORS[state[prefix + "_choice"]]) != self.prior
@@ -281,7 +419,7 @@ class Imputer(nn.Module):
             elif self.num_vectors:
                 self._prior = LowRank(self._build_frame(), self._harmonic)
             else:
-                self._prior = Learned(self.graph, self.temporal).requires_grad_(False)
+                self._prior = Learned(self._harmonic.graph, self.temporal).requires_grad_(False)
         super()._load_from_state_dict(state, prefix, *args)
 
 

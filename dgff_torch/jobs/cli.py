@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from .. import __version__
+from ..tables.hints import CHOICES
 from .models import FRAMES
 from .options import Options
 
@@ -23,24 +24,58 @@ def _file(*names: str, **settings: Any) -> Any:
     return click.option(*names, type=Path, metavar="FILE", **settings)
 
 
+def _guess(flag: str, text: str, **settings: Any) -> Any:
+    if options := CHOICES.get(flag[2:].replace("-", "_")):
+        settings["type"] = click.Choice(options, case_sensitive=False)
+    return click.option(flag, help=text + " Repeatable." * ("multiple" in settings), **settings)
+
+
+_COLUMNS: dict[str, Any] = {"multiple": True, "metavar": "COLUMN"}
+_ROW: dict[str, Any] = {"type": click.IntRange(min=0), "metavar": "ROW"}
+# Each overrules a guess about the files. The summary tells what was guessed.
+_GUESSES = [
+    _guess("--layout", "A column per station, a row per reading, or a row per station."),
+    _guess("--time", "A column of the time, or of a part of it.", **_COLUMNS),
+    _guess("--station", "The column that names each row's station.", metavar="COLUMN"),
+    _guess("--value", "A column of readings; the others pass through.", **_COLUMNS),
+    _guess("--by", "A column that tells quantities apart.", **_COLUMNS),
+    _guess("--date-order", "The order of day, month and year."),
+    _guess("--timezone", "The zone of local times, such as Europe/Paris.", metavar="NAME"),
+    _guess("--add-rows/--no-add-rows", "Give a long table the rows it lacks [yes].", default=True),
+    _guess("--header", "The row of the header; 0 if there is none.", **_ROW),
+    _guess("--aside", "A row without readings, as of units; 0 for none.", multiple=True, **_ROW),
+    _guess("--separator", "A character, tab or space.", metavar="MARK"),
+    _guess("--thousands", "The thousands mark, where a file leaves it open."),
+    _guess("--sheet", "The sheet of a workbook.", metavar="NAME"),
+    _guess(
+        "--graph-columns", "NAME,LAT,LON of stations; FROM,TO[,NUMBER] of edges.", metavar="LIST"
+    ),
+    _guess("--axes", "What the two coordinates are."),
+    _guess("--edge-values", "What the edges' numbers are; none ignores them."),
+    _guess("--sum-repeats", "Add up the weights of rows that repeat exactly.", is_flag=True),
+]
+
+
 def _shared(command: Callable[..., None]) -> Callable[..., None]:
     """The arguments of both `fit` and `recover`."""
     for decorate in reversed(
         [
             click.argument("signals", type=Path),
-            _file("--graph", help="Edges as source,target[,weight], or Matrix Market."),
-            _file("--coordinates", help="Nodes as node,lat,lon or node,x,y."),
+            _file("--graph", help="A list of edges, a square matrix or Matrix Market."),
+            _file("--coordinates", help="A list of the stations and their places."),
             click.option(
                 "--neighbours",
                 type=_COUNT,
                 metavar="K",
-                help="Link each of --coordinates to its K nearest [6].",
+                help="From places or distances, link each node to its K nearest [6].",
             ),
             click.option(
                 "--directed", is_flag=True, help="Edges are one-way; from coordinates, northwards."
             ),
             click.option(
-                "--temporal", is_flag=True, help="Rows are consecutive, evenly spaced times."
+                "--temporal/--no-temporal",
+                default=None,
+                help="Use the neighbouring times [if timestamps are regular].",
             ),
             click.option(
                 "--method",
@@ -108,6 +143,7 @@ def _shared(command: Callable[..., None]) -> Callable[..., None]:
                 "--device", default="cpu", metavar="NAME", help="cpu, cuda, cuda:1, mps... [cpu]."
             ),
             click.option("-q", "--quiet", is_flag=True, help="Show no progress bar."),
+            *_GUESSES,
         ]
     ):
         command = decorate(command)
@@ -158,7 +194,7 @@ def fit(**arguments: Any) -> None:
     \b
     Examples:
       dgff fit history.csv --graph edges.csv -o model.safetensors
-      dgff fit hourly.parquet --coordinates stations.csv --temporal -o model.safetensors
+      dgff fit hourly.parquet --coordinates stations.csv -o model.safetensors
     """
     from . import run
 
@@ -167,22 +203,26 @@ def fit(**arguments: Any) -> None:
 
 
 @main.command()
-@_file("-o", "--output", required=True, help="The filled table: .csv, .tsv, .parquet or .npy.")
+@_file(
+    "-o", "--output", required=True, help="The filled table: text, .gz, .xlsx, .parquet or .npy."
+)
 @_file("--model", help="A model from dgff fit or dg.save, in place of a graph.")
 @_file("--std", help="Also write each filled value's standard deviation.")
 @_file("--plot", help="Also draw the first rows.")
 @click.option("--chunk-rows", type=_COUNT, metavar="N", help="Rows to hold at a time [up to 4096].")
 @_shared
 def recover(**arguments: Any) -> None:
-    """Fill the gaps in SIGNALS, a table with a row per signal and a column per node.
+    """Fill the gaps in SIGNALS, a table of readings by time and station.
 
-    SIGNALS is CSV, TSV, Parquet or .npy, of any length. A job that was killed resumes when it is
+    SIGNALS is wide, long or transposed; as text, a workbook, Parquet or .npy; and of any length.
+    Without a graph, one is built from the readings. The summary tells how each file was
+    understood, and a flag overrules each guess. A job that was killed resumes when it is
     run again. The exit status is 3 if some rows did not converge or some cells stay empty.
 
     \b
     Examples:
       dgff recover readings.csv --graph edges.csv -o filled.csv
-      dgff recover hourly.csv --coordinates stations.csv --temporal --std std.csv -o filled.csv
+      dgff recover hourly.csv --coordinates stations.csv --std std.csv -o filled.csv
       dgff recover readings.csv --graph edges.csv --method l1 --frame LiDGFF --noise 0.1 -o out.csv
       torchrun --nproc-per-node 4 -m dgff_torch recover big.csv --model model.safetensors -o out.csv
     """

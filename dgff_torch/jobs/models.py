@@ -17,10 +17,14 @@ from ..frames.optimized import OptDGFF, SfDGFF
 from ..frames.redundant import RGFF
 from ..frames.spread import SfGFB
 from ..graphs.graph import Graph
+from ..graphs.similarity import from_signals
+from ..imputation.fill import fitted
 from ..imputation.imputer import Imputer
 from ..imputation.priors.harmonic import Harmonic
+from ..imputation.tabular import fill_rows
 from ..layers.recovery import SparseRecovery
 from ..solvers.solution import ConvergenceWarning
+from ..tables.readings import Readings
 from .options import Options
 
 Model = Imputer | SparseRecovery
@@ -50,21 +54,25 @@ class Filled(NamedTuple):
     failed: Tensor
 
 
-def build(options: Options, graph: Graph, sample: Callable[[], Tensor]) -> Model:
-    """Fit an imputer to a sample of the table, or make a frame for l1 recovery."""
-    if options.method == "l1":
+def precision(device: torch.device) -> torch.dtype:
+    """Jobs run in float64 wherever there is one."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def build(
+    options: Options, graph: Graph | None, readings: Readings, series: int, device: torch.device
+) -> Model:
+    """Fit an imputer to a sample of one series, or make a frame for l1 recovery."""
+    if graph is None and options.method == "l1":
+        y = readings.sample(series, options.fit_rows)[0]
+        graph = from_signals(y.nan_to_num(), ~y.isnan())
+    graph = None if graph is None else graph.to(device, precision(device))
+    if graph is not None and options.method == "l1":
         return SparseRecovery(_frame(options, graph))
-    imputer = Imputer(
-        graph,
-        options.temporal,
-        method=options.method or "auto",
-        num_vectors=options.num_vectors,
-        seed=options.seed,
-    )
-    readings = sample()
-    if readings.isnan().all():
-        raise ValueError(f"{options.signals} has no reading to learn from: every cell is a gap.")
-    return imputer.fit(readings, progress=not options.quiet)
+    settings = {"method": options.method or "auto", "num_vectors": options.num_vectors}
+    temporal, progress = readings.table.axis.temporal, not options.quiet
+    settings["seed"] = options.seed
+    return fitted(graph, readings, series, temporal, progress, settings, options.fit_rows, device)
 
 
 def configure(model: object, options: Options) -> Model:
@@ -84,7 +92,7 @@ def configure(model: object, options: Options) -> Model:
         if options.noise is not None:
             model.noise, model.penalty = options.noise, None
         model.tol, model.max_iter = options.tol or model.tol, options.max_iter or model.max_iter
-    elif options.temporal and not model.temporal:
+    elif options.model and options.temporal and not model.temporal:
         raise ValueError(f"{options.model} was fitted without --temporal. Fit it again with that.")
     return model
 
@@ -94,14 +102,14 @@ def graph_of(model: Model) -> Graph:
     return cast(Graph, holder.graph)
 
 
-def describe(model: Model) -> str:
+def describe(model: Model, together: bool) -> str:
     if isinstance(model, SparseRecovery):
         return f"l1 recovery on the {type(model.frame).__name__}"
-    return f"imputer with a {model.prior} prior" + ", temporal" * model.temporal
+    return f"imputer with a {model.prior} prior" + ", temporal" * together
 
 
 @torch.no_grad()
-def fill(model: Model, y: Tensor, return_std: bool = False) -> Filled:
+def fill(model: Model, y: Tensor, together: bool = False, return_std: bool = False) -> Filled:
     """Fill the gaps of rows (T, N), and leave their readings as they are."""
     gaps = y.isnan().any(-1)
     with warnings.catch_warnings(record=True) as caught:  # the summary reports what they say
@@ -113,7 +121,7 @@ def fill(model: Model, y: Tensor, return_std: bool = False) -> Filled:
             # Where a whole component has no reading, l1 gives zeros that mean nothing.
             values[~Harmonic(graph_of(model)).reached(~y.isnan())] = torch.nan
             return Filled(torch.where(y.isnan(), values, y), None, failed)
-        values, std = model(y, return_std=True) if return_std else (model(y), None)
+        values, std = fill_rows(model, y, together, return_std)
     return Filled(values, std, gaps & any(w.category is ConvergenceWarning for w in caught))
 
 

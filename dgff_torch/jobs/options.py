@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 import torch
 
 from .. import _checks
+from ..tables.hints import Hints
 
 
 @dataclass
@@ -28,7 +29,7 @@ class Options:
     tol: float | None = None
     max_iter: int | None = None
     directed: bool = False
-    temporal: bool = False
+    temporal: bool | None = None
     neighbours: int | None = None
     num_vectors: int | None = None
     fit_rows: int | None = None
@@ -38,28 +39,50 @@ class Options:
     label: tuple[str, ...] = ()
     encoding: str | None = None
     decimal: str | None = None
+    thousands: str | None = None
+    separator: str | None = None
+    sheet: str | None = None
+    header: int | None = None
+    aside: tuple[int, ...] = ()
+    layout: str | None = None
+    time: tuple[str, ...] = ()
+    station: str | None = None
+    value: tuple[str, ...] = ()
+    by: tuple[str, ...] = ()
+    date_order: str | None = None
+    timezone: str | None = None
+    add_rows: bool = True
+    graph_columns: str | None = None
+    axes: str | None = None
+    edge_values: str | None = None
+    sum_repeats: bool = False
     device: str = "cpu"
     quiet: bool = False
 
     def __post_init__(self) -> None:
-        if len(self.inputs) != 2:
-            raise ValueError("Pass exactly one of --graph, --coordinates and (to recover) --model.")
+        if len(self.inputs) > 2:
+            raise ValueError("Pass at most one of --graph, --coordinates and (to recover) --model.")
+        about_graph = (
+            "neighbours",
+            "directed",
+            "graph_columns",
+            "axes",
+            "edge_values",
+            "sum_repeats",
+        )
+        if len(self.inputs) == 1 and (option := self.given(*about_graph)):
+            raise ValueError(f"{option} describes --graph or --coordinates, and neither is given.")
         if self.model is not None:
             settled = self.given("frame", "directed", "neighbours", "num_vectors", "fit_rows")
             if settled:
                 raise ValueError(f"--model has settled {settled} already. Pass that to dgff fit.")
         elif self.method is None:
             self.method = "l1" if self.given("frame", "noise") else "auto"
-        if self.neighbours and self.graph:
-            raise ValueError("--neighbours applies to --coordinates, but --graph gives the edges.")
         if self.noise is not None:
             _checks.number(self.noise, "--noise")
         if self.method is not None:
             self.require_fitting(self.method == "l1")
-        try:
-            "a".encode(self.encoding or "utf-8")
-        except LookupError:
-            raise ValueError(f"--encoding {self.encoding} is unknown. Try cp1252.") from None
+        self.hints()
         try:
             torch.zeros(1, device=self.device).cpu()
         except (RuntimeError, AssertionError, ImportError):
@@ -69,6 +92,12 @@ class Options:
     @property
     def inputs(self) -> list[Path]:
         return [path for path in (self.signals, self.graph, self.coordinates, self.model) if path]
+
+    def hints(self) -> Hints:
+        """What the options say about how to read the files."""
+        own = {field.name: getattr(self, field.name, None) for field in fields(Hints)}
+        own["graph_columns"] = tuple(filter(None, (self.graph_columns or "").split(",")))
+        return Hints(**{name: value for name, value in own.items() if value is not None})
 
     def given(self, *names: str) -> str:
         """The first of these options that was given, as it is typed; or nothing."""

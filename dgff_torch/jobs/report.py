@@ -3,40 +3,70 @@
 from __future__ import annotations
 
 import itertools
+import math
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 from torch import Tensor
 
 from .. import plot
 from .._files import atomic
-from ..graphs.graph import Graph
 from ..imputation.imputer import Imputer
+from ..tables.hints import Hints
 from . import models
-from .tables.readers import Chunk
+from .job import Job
 
 
-def of_chunk(chunk: Chunk, filled: np.ndarray, failed: Tensor) -> dict[str, Any]:
-    """Count what happened in one chunk."""
-    gaps, left = np.isnan(chunk.values), np.isnan(filled)
+def tell(hints: Hints) -> None:
+    """Say how the files were understood, what else was assumed, and what looks wrong."""
+    click.echo("\n".join(hints.understood))
+    for kind, lines in (("Note", hints.notes), ("Warning", hints.warnings)):
+        for line in lines:
+            click.echo(f"{kind}: {line}", err=True)
+
+
+def method(job: Job, model: models.Model, series: int) -> str:
+    """The lines on one series' model and its error."""
+    error = models.held_out_error(
+        model, job.moved(job.readings.rows(series, 0, 64)), job.options.seed
+    )
+    found = "too few readings to tell" if math.isnan(error) else f"RMSE {error:.4g}"
+    when = " (when the model was fitted)" * isinstance(job.loaded, Imputer)
+    which = f" for {job.table.series[series]}" * (len(job.table.series) > 1)
+    return (
+        f"Method{which}: {models.describe(model, job.together)}\n"
+        f"Error on held-out cells: {found}{when}"
+    )
+
+
+def of_chunk(
+    readings: np.ndarray, filled: np.ndarray, shown: np.ndarray, failed: np.ndarray
+) -> dict[str, Any]:
+    """Count what happened in the cells of one chunk that the output shows."""
+    gaps, left, rows = np.isnan(readings), np.isnan(filled) & shown, shown.any(1)
     return {
-        "rows": len(filled),
-        "filled": int((gaps & ~left).sum()),
-        "blank": int(gaps.all(1).sum()),
+        "rows": int(rows.sum()),
+        "filled": int((gaps & shown & ~left).sum()),
+        "blank": int((gaps.all(1) & rows).sum()),
         "left": int(left.sum()),
         "left in": np.flatnonzero(left.any(0)).tolist(),
-        "failed": _ranges(np.array(chunk.row_numbers)[failed.cpu().numpy()].tolist()),
+        "failed": _ranges(sorted(failed.tolist())),
     }
 
 
-def summary(chunks: list[dict[str, Any]], names: list[str]) -> tuple[str, bool]:
+def summary(chunks: list[dict[str, Any]], names: list[str], added: int) -> tuple[str, bool]:
     """The lines to print, and whether all went well."""
     rows, filled, blank, left = (
         sum(c[k] for c in chunks) for k in ("rows", "filled", "blank", "left")
     )
     failed = [span for chunk in chunks for span in chunk["failed"]]
     lines = [f"Cells filled: {filled:,} in {rows:,} rows"]
+    if added:
+        lines.append(
+            f"Rows added for times and stations that had none: {added:,} (see --no-add-rows)"
+        )
     if blank:
         lines.append(f"Rows with no reading at all: {blank:,}")
     if left:
@@ -52,11 +82,12 @@ def summary(chunks: list[dict[str, Any]], names: list[str]) -> tuple[str, bool]:
     return "\n".join(lines), not (left or failed)
 
 
-def save_plot(path: Path, graph: Graph, model: models.Model, y: Tensor) -> None:
+def save_plot(path: Path, names: list[str], model: models.Model, y: Tensor, together: bool) -> None:
     """Show the row with the most gaps before and after, and the node with the most over time."""
     from matplotlib.figure import Figure
 
-    filled, std, _ = models.fill(model, y, isinstance(model, Imputer))
+    graph = models.graph_of(model)
+    filled, std, _ = models.fill(model, y, together, isinstance(model, Imputer))
     y, filled, gaps = y.cpu(), filled.cpu(), y.isnan().cpu()
     row, node = (int((gaps.sum(d) * ~gaps.all(d)).argmax()) for d in (1, 0))
     figure = Figure(figsize=(11, 7), layout="constrained")
@@ -71,9 +102,8 @@ def save_plot(path: Path, graph: Graph, model: models.Model, y: Tensor) -> None:
     spread = None if std is None else 1.645 * std.cpu()[missing, node]
     label = "filled" if std is None else "filled, with 90% interval"
     ax.errorbar(at[missing], filled[missing, node], spread, fmt="o", markersize=3, label=label)
-    name = graph.node_names[node] if graph.node_names else str(node)
     ax.set(xlabel="signal", ylabel="value")
-    ax.set_title(f"Node {name}", parse_math=False)
+    ax.set_title(f"Node {names[node]}", parse_math=False)
     ax.legend()
     with atomic(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=100)

@@ -2,105 +2,73 @@
 
 from __future__ import annotations
 
-import math
-import warnings
-from typing import Any
+import tempfile
+from pathlib import Path
 
 import click
 import numpy as np
-import torch
 from tqdm import tqdm
 
-from .. import storage
 from .._files import atomic
-from ..imputation.imputer import Imputer, UnobservedWarning
+from ..imputation.tabular import MARGIN
+from ..tables import output
+from ..tables.absent import Absent
+from ..tables.files.writers import Writer, open_writer, require_writable
+from ..tables.grid import Grid
 from . import models, report
+from .job import Job
 from .models import Model
 from .options import Options
 from .ranks import Ranks
-from .source import Source, precision, read_graph
-from .tables.text import Hints
-from .tables.writers import Writer, open_writer
 from .workspace import Workspace
 
-# Rows on each side of a chunk that the temporal imputer sees too.
-_MARGIN = 256
-
-
-class Job:
-    """The inputs, read and checked against each other."""
-
-    def __init__(self, options: Options, ranks: Ranks) -> None:
-        self.options, self.ranks = options, ranks
-        self.hints = Hints(options.encoding, options.decimal, options.missing, options.label)
-        self.loaded = None if options.model is None else self.load(options.model)
-        self.graph = (
-            models.graph_of(self.loaded) if self.loaded else read_graph(options, self.hints)
-        )
-        names = getattr(self.loaded, "_node_names", self.graph.node_names)
-        size, columns = self.graph.num_nodes, getattr(self.loaded, "_column_names", None)
-        self.source = Source(options, size, names, self.hints, ranks.device, columns)
-        self.graph.node_names = self.source.names
-
-    def load(self, path: Any) -> Model:
-        model = models.configure(storage.load(path), self.options)
-        return model.to(self.ranks.device, precision(self.ranks.device))
-
-    def fit(self, path: Any) -> Model:
-        """Make the model and store it, with its nodes' names and the order of their columns."""
-        graph = self.graph.to(self.ranks.device, precision(self.ranks.device))
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: self.say(str(message))
-            warnings.simplefilter("always", UnobservedWarning)
-            model = models.configure(
-                models.build(self.options, graph, self.source.sample), self.options
-            )
-        names = self.source.names
-        vars(model).update(_node_names=names, _column_names=[names[i] for i in self.source.nodes])
-        storage.save(model, path)
-        return model
-
-    def error_line(self, model: Model) -> str:
-        error = models.held_out_error(model, self.source.head(64), self.options.seed)
-        found = "too few readings to tell" if math.isnan(error) else f"RMSE {error:.4g}"
-        when = " (when the model was fitted)" * (isinstance(self.loaded, Imputer))
-        return f"Method: {models.describe(model)}\nError on held-out cells: {found}{when}"
-
-    def say(self, *notes: str) -> None:
-        for note in filter(None, notes if self.ranks.leads else ()):
-            click.echo(f"Note: {note}", err=True)
+_CHUNK_CELLS, _CHUNK_ROWS = 300_000, 4096
 
 
 def fit(options: Options) -> None:
     """Run `dgff fit`."""
     with Ranks(options.device) as ranks, ranks.together():
         if ranks.leads:
-            job = Job(options, ranks)
-            model = job.fit(options.output)
-            job.say(*job.hints.notes)
-            click.echo(f"{job.error_line(model)}\nWrote {options.output}")
+            job, folder = Job(options, ranks.device, fitting=True), options.output.resolve().parent
+            with tempfile.TemporaryDirectory(".dgff", ".", folder) as scratch:
+                job.load(Path(scratch, "readings"), first=True)
+                job.place()
+                model = job.fit(0, options.output)
+                lines = report.method(job, model, 0)
+                job.grid.close()
+            report.tell(job.hints)
+            click.echo(f"{lines}\nWrote {options.output}")
 
 
 def recover(options: Options) -> bool:
-    """Run `dgff recover`. Return whether every gap was filled by a solve that converged."""
+    """Run `dgff recover`. Return whether every gap was filled by a solve that converged.
+
+    The first rank lays the readings out in a grid on disk, and fits. The ranks then share the
+    grid's chunks, and after that the pieces of the output, which the first joins.
+    """
+    for path in filter(None, (options.output, options.std)):
+        require_writable(path)
     workspace, complete, keep = Workspace(options), True, True
     try:
         with Ranks(options.device) as ranks:
             with ranks.together():
-                job = Job(options, ranks)
-                paths = {"filled": options.output, "std": options.std}
-                writers = {
-                    k: open_writer(path, job.source.table) for k, path in paths.items() if path
-                }
+                job = Job(options, ranks.device)
+                absent, paths = Absent(job.table), {"filled": options.output, "std": options.std}
+                rows = len(job.table.offsets) + len(absent.offsets)
+                writers = {k: open_writer(p, job.table, rows) for k, p in paths.items() if p}
+                results = {k: Grid(job.table.shape, workspace.grid(k)) for k in writers}
                 if ranks.leads:
-                    job.say(workspace.claim())
-                    if job.loaded is None and not workspace.model.exists():
-                        job.fit(workspace.model)
+                    _prepare(job, workspace, results)
             with ranks.together():
-                model = job.loaded or job.load(workspace.model)
-                _fill_chunks(job, model, writers, workspace)
+                if not ranks.leads:
+                    job.load(workspace.grid("readings"), first=False)
+                    job.place()
+                fitted = [job.model(workspace.model(s)) for s in range(job.table.shape[0])]
+                _fill_chunks(job, fitted, absent, results, workspace, ranks)
+            with ranks.together():
+                pieces = _write_parts(job, absent, results, writers, workspace, ranks)
         if ranks.leads:
-            complete = _conclude(job, model, writers, workspace)
+            complete = _conclude(job, fitted, absent, writers, workspace, pieces)
         keep = False
     except ValueError:  # bad input, whose correction makes the chunks useless
         keep = False
@@ -110,47 +78,106 @@ def recover(options: Options) -> bool:
     return complete
 
 
-def _fill_chunks(job: Job, model: Model, writers: dict[str, Writer], workspace: Workspace) -> None:
+def _prepare(job: Job, workspace: Workspace, results: dict[str, Grid]) -> None:
+    """Load the readings, and fit each model that an earlier run has not left."""
+    if news := workspace.claim():
+        click.echo(f"Note: {news}", err=True)
+    job.load(workspace.grid("readings"), first=True)
+    job.place()
+    if not workspace.reports():
+        for grid in results.values():
+            grid.clear()
+    for series in range(job.table.shape[0]):
+        if job.loaded is None and not workspace.model(series).exists():
+            job.fit(series, workspace.model(series))
+
+
+def _chunks(job: Job) -> list[tuple[int, int, int]]:
+    """Each chunk's series, first row and end."""
+    series, length, _ = job.table.shape
+    size = job.options.chunk_rows or max(
+        min(_CHUNK_CELLS // len(job.readings.names), _CHUNK_ROWS), 32
+    )
+    return [(s, a, min(a + size, length)) for s in range(series) for a in range(0, length, size)]
+
+
+def _fill_chunks(
+    job: Job,
+    fitted: list[Model],
+    absent: Absent,
+    results: dict[str, Grid],
+    workspace: Workspace,
+    ranks: Ranks,
+) -> None:
     """Do this rank's share of the chunks that are not finished yet."""
-    source, ranks = job.source, job.ranks
-    margin = _MARGIN if isinstance(model, Imputer) and model.temporal else 0
-    silent = job.options.quiet or not ranks.leads
-    with tqdm(
-        desc="Filling", total=source.table.rows, unit=" rows", delay=1, disable=silent
-    ) as bar:
-        for index, (before, block, after) in enumerate(source.windows(margin)):
+    readings, shown, numbers = job.readings, absent.shown(), job.table.row_numbers()
+    total, silent = job.table.shape[0] * readings.length, job.options.quiet or not ranks.leads
+    with tqdm(desc="Filling", total=total, unit=" rows", delay=1, disable=silent) as bar:
+        for index, (series, start, stop) in enumerate(_chunks(job)):
             if index % ranks.count == ranks.rank and not workspace.is_finished(index):
-                chunk, above = source.table.parse(block), source.read(before)
-                y = torch.cat([above, source.tensor(chunk), source.read(after)])
-                own = slice(len(above), len(above) + len(block))
-                filled, std, failed = models.fill(model, y, "std" in writers)
-                results = {"filled": source.columns(filled[own])}
-                np.copyto(results["filled"], chunk.values, where=~np.isnan(chunk.values))
-                if std is not None:
-                    results["std"] = source.columns(std[own])
-                for kind, writer in writers.items():
-                    with atomic(workspace.part(index, kind)) as file:
-                        writer.write_part(file, chunk, results[kind])
-                workspace.finish(index, report.of_chunk(chunk, results["filled"], failed[own]))
-            bar.update(len(block))
+                y, own = readings.window(series, start, stop, MARGIN * job.together)
+                found = models.fill(fitted[series], job.moved(y), job.together, "std" in results)
+                filled = readings.columns(found.values[own])
+                results["filled"].write(series, start, filled)
+                if found.std is not None:
+                    results["std"].write(series, start, readings.columns(found.std[own]))
+                failed = numbers[start:stop][found.failed[own].cpu().numpy()]
+                cells = np.broadcast_to(shown[series % len(shown), start:stop], filled.shape)
+                counts = report.of_chunk(readings.columns(y[own]), filled, cells, failed)
+                workspace.finish(index, counts)
+            bar.update(stop - start)
 
 
-def _conclude(job: Job, model: Model, writers: dict[str, Writer], workspace: Workspace) -> bool:
+def _write_parts(
+    job: Job,
+    absent: Absent,
+    results: dict[str, Grid],
+    writers: dict[str, Writer],
+    workspace: Workspace,
+    ranks: Ranks,
+) -> int:
+    """Write this rank's share of the output's pieces. Return how many there are in all."""
+    index = -1
+    for index, piece in enumerate(absent.merged()):
+        if index % ranks.count == ranks.rank:
+            outputs = {"filled": output.filled(job.table, piece, results["filled"])}
+            if "std" in results:
+                outputs["std"] = output.deviations(
+                    job.table, piece, outputs["filled"], results["std"]
+                )
+            for kind, writer in writers.items():
+                with workspace.part(index, kind).open("wb") as file:
+                    writer.write_part(file, outputs[kind])
+    for grid in results.values():
+        grid.close()
+    return index + 1
+
+
+def _conclude(
+    job: Job,
+    fitted: list[Model],
+    absent: Absent,
+    writers: dict[str, Writer],
+    workspace: Workspace,
+    pieces: int,
+) -> bool:
     """Join the parts in input order, and report."""
     reports, options = workspace.reports(), job.options
     workspace.require_unchanged()
-    if sum(chunk["rows"] for chunk in reports) != job.source.table.rows:
+    if len(reports) != len(_chunks(job)):
         raise ValueError(f"Chunks are missing from {workspace.folder}. All ranks must share it.")
-    error_line = job.error_line(model)
+    lines = [report.method(job, model, series) for series, model in enumerate(fitted)]
     if options.plot is not None:
-        report.save_plot(options.plot, job.graph, model, job.source.head(200))
+        y = job.moved(job.readings.rows(0, 0, 200))
+        report.save_plot(options.plot, job.readings.names, fitted[0], y, job.together)
+    job.grid.close()
     for kind, writer in reversed(writers.items()):
         scratch = workspace.folder if kind == "filled" else None
         with atomic(writer.path, scratch) as file:
-            writer.join(file, [workspace.part(index, kind) for index in range(len(reports))])
+            writer.join(file, [workspace.part(index, kind) for index in range(pieces)])
 
-    summary, complete = report.summary(reports, job.source.table.names)
+    summary, complete = report.summary(reports, job.table.names, len(absent.offsets))
     written = ", ".join(str(path) for path in (options.output, options.std, options.plot) if path)
-    job.say(*job.hints.notes)
-    click.echo(f"{error_line}\n{summary}\nWrote {written}")
+    report.tell(job.hints)
+    click.echo("\n".join([*lines, summary, f"Wrote {written}"]))
     return complete

@@ -1,4 +1,4 @@
-"""The folder in which a job keeps its model and finished chunks, so that it can resume."""
+"""The folder in which a job keeps its models and finished chunks, so that it can resume."""
 
 from __future__ import annotations
 
@@ -22,7 +22,6 @@ class Workspace:
     def __init__(self, options: Options) -> None:
         output = options.output.resolve()
         self.options, self.folder = options, output.with_name(f".{output.name}.dgff")
-        self.model = self.folder / "model.safetensors"
         self._lock = FileLock(self.folder / "lock", timeout=0)
         self._stamps = _stamps(options)
 
@@ -47,11 +46,17 @@ class Workspace:
             file.write(now)
         return "" if before is None else "The input or options have changed: starting afresh."
 
+    def model(self, series: int) -> Path:
+        return self.folder / f"{series}.safetensors"
+
+    def grid(self, kind: str) -> Path:
+        return self.folder / f"{kind}.grid"
+
     def part(self, index: int, kind: str) -> Path:
         return self.folder / f"{index:09}.{kind}"
 
     def finish(self, index: int, report: dict[str, Any]) -> None:
-        """Mark a chunk as done, once its parts are written."""
+        """Mark a chunk as done, once its rows are in the grids."""
         with atomic(self.part(index, "report")) as file:
             file.write(json.dumps(report).encode())
 

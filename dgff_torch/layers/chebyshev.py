@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._columns import by_name
 from .._runtime import as_signal, cast, eager, working_dtype
 from ..graphs import laplacians
 from ..graphs.graph import Graph, require_graph
@@ -62,6 +63,7 @@ class ChebyshevFilter(nn.Module):
         self.max_frequency = max_frequency
 
     @eager
+    @by_name(answers=True)
     def forward(self, x: Tensor) -> Tensor:
         """Filter signals (..., N) without gaps into (..., N), or (..., F, N) for a bank."""
         size = self.graph.num_nodes

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._columns import by_name
 from .._runtime import as_signal, cast, eager, working_dtype
 from ..frames.frame import Frame, require_frame
 from ..frames.laplacian import LaplacianBasis
@@ -49,6 +50,7 @@ class SpectralFilter(nn.Module):
             gains_at(self.response, frame.frequencies)
 
     @eager
+    @by_name(answers=True, gaps=True)
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         """Filter signals (..., N) into (..., N), or (..., F, N) for a bank.
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._columns import by_name
 from .._runtime import as_signal, cast, double, eager, keep, require_memory
 from ..frames.frame import Frame, require_frame
 from ..solvers.conditioning import from_covariance
@@ -68,6 +69,7 @@ class GaussianRecovery(nn.Module):
             self._variances(frame.frequencies)
 
     @eager
+    @by_name(answers=True, gaps=True)
     def forward(self, y: Tensor, mask: Tensor | None = None, return_std: bool = False) -> Any:
         """Recover signals of shape (..., N); with `return_std`, their standard deviations too."""
         y, observed = _checks.readings(y, mask, self.frame.num_nodes)

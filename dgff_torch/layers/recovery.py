@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._columns import by_name
 from .._runtime import eager, keep, working_dtype
 from ..frames.frame import Frame, require_frame
 from ..solvers import l1
@@ -18,6 +19,7 @@ from . import arguments
 from .arguments import Response
 
 
+@by_name(answers=True, gaps=True)
 def solve_l1(
     frame_or_matrix: Frame | Tensor,
     y: Tensor,
@@ -129,12 +131,14 @@ class SparseRecovery(L1Layer):
         if self.noise and (penalty is not None or arguments.check_fidelity(eps, None)[0].any()):
             raise ValueError("noise sets eps for each signal, so pass neither eps nor penalty.")
 
+    @by_name(answers=True, gaps=True)
     def forward(
         self, y: Tensor, mask: Tensor | None = None, *, eps: float | Tensor | None = None
     ) -> Tensor:
         """Recover signals of shape (..., N). `eps` replaces the layer's own for this call."""
         return self._run(y, mask, eps, None, settle=False).signal
 
+    @by_name(answers=True, gaps=True)
     def solve(
         self,
         y: Tensor,

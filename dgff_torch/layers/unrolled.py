@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._columns import by_name
 from .._runtime import as_signal, cast, eager
 from ..frames.frame import Frame
 from ..solvers import l1
@@ -53,6 +54,7 @@ class UnrolledRecovery(L1Layer):
         self.log_step_sizes = nn.Parameter(sizes.repeat(_checks.integer(steps, "steps"), 1))
 
     @eager
+    @by_name(answers=True, gaps=True)
     def forward(
         self, y: Tensor, mask: Tensor | None = None, *, eps: float | Tensor | None = None
     ) -> Tensor:

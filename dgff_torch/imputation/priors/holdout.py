@@ -11,14 +11,15 @@ from torch import Tensor
 from ...solvers.prox import divide
 from .prior import Estimate
 
-_Z_90 = 1.6449  # a standard normal's 90% interval
+Z_90 = 1.6449  # a standard normal's 90% interval
 
 
 class Holdout:
     """Splits the observed cells of tables (sequences, rows, N) into `kept` and `held`.
 
     The held cells imitate the table's own gaps, runs included: they are those gaps half a table
-    later, thinned to about a tenth of the readings.
+    later, thinned to about a tenth of the readings. Rows without a reading are not imitated: they
+    tell nothing about a prior, and `Bridge` has a trial of its own for them.
     """
 
     def __init__(
@@ -34,7 +35,7 @@ class Holdout:
         sequences, rows, size = y.shape
         readings = int(observed.sum())
         share = 0.2 if readings < 2000 else 0.1
-        held = observed & ~observed.roll(rows // 2, 1)
+        held = observed & (~observed & reached(observed)).roll(rows // 2, 1)
         imitable = int(held.sum()) / readings
         if imitable < share / 4:
             held = observed & (draw(*y.shape) < share)
@@ -80,7 +81,7 @@ class Holdout:
         if not len(scores):
             return 1.0
         quantile = float(scores.kthvalue(int(0.9 * len(scores)) + 1).values)
-        return float((quantile / _Z_90) ** (len(scores) / (len(scores) + 5)))
+        return float((quantile / Z_90) ** (len(scores) / (len(scores) + 5)))
 
     def thinned(self, rows: int) -> Holdout:
         """The same split on at most so many rows, evenly spaced, that have held cells."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...solvers.conditioning import condition
+from .bridge import straight
 from .harmonic import Harmonic
 from .holdout import Holdout
 from .learned import FREEDOM, Learned, blend, row_scale
@@ -192,6 +193,8 @@ class Learner:
         x = condition(covariance, precision, z.flatten(0, 1), observed.flatten(0, 1)).mean.view_as(
             z
         )
+        # Left at their means, empty rows would teach that no row resembles the one before it.
+        x = straight(x, observed.any(-1, keepdim=True).expand_as(x))
         if not dynamics.taps.any():
             dynamics.fit(x, covariance)
         for _ in range(rounds):

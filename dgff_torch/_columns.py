@@ -1,0 +1,127 @@
+"""Match the columns of a DataFrame to a graph's nodes, for the modules that work on tensors."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import warnings
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ._checks import as_floating
+from ._names import is_labelled, listed, match
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def warn_by_position(labels: Sequence[str], names: Sequence[str]) -> None:
+    """Say that labels were passed over, unless they only count the columns."""
+    if [label.removeprefix("column_") for label in labels] != list(map(str, range(len(labels)))):
+        warnings.warn(
+            f"No column ({listed(labels, 3)}) is named after a node ({listed(names, 3)}), so they "
+            "were read by position. Rename them, or pass an array to silence this.",
+            stacklevel=4,
+        )
+
+
+def by_name(answers: bool = False, gaps: bool = False) -> Callable[[F], F]:
+    """Let `function(holder, signal, ...)` take a DataFrame with its columns in any order.
+
+    The holder is a graph or a module that holds one. A `mask` follows the signal's columns, or its
+    own labels if it has any.
+
+    Args:
+        answers: The result is on the nodes, and goes back into the order of the columns.
+        gaps: A node may lack a column, and is then missing in every row.
+    """
+
+    def decorate(function: Any) -> Any:
+        signature = inspect.signature(function)
+        holder, signal = list(signature.parameters)[:2]
+
+        @functools.wraps(function)
+        def wrapper(*args: Any, **kwargs: Any) -> Any:
+            if all(isinstance(x, Tensor) or not is_labelled(x) for x in (*args, *kwargs.values())):
+                return function(*args, **kwargs)
+            call = signature.bind(*args, **kwargs)
+            given, names = call.arguments, _node_names(call.arguments[holder])
+            nodes = _nodes_of(given.get(signal), names, gaps)
+            if nodes is not None:
+                given[signal] = _in_node_order(given[signal], nodes, len(names), torch.nan)
+            if (mask := given.get("mask")) is not None:
+                order = _nodes_of(mask, names, gaps) or nodes
+                given["mask"] = (
+                    mask if order is None else _in_node_order(mask, order, len(names), 0)
+                )
+            result = function(*call.args, **call.kwargs)
+            return _in_column_order(result, nodes) if answers and nodes is not None else result
+
+        return wrapper
+
+    return decorate
+
+
+def _node_names(holder: Any) -> list[str]:
+    """The names of the nearest graph beneath a module; its nodes' numbers if it has none."""
+    if remembered := (getattr(holder, "_habits", None) or {}).get("nodes"):
+        return list(remembered)
+    if getattr(holder, "_learns_graph", False) and holder._means.isnan().all():
+        return []
+    while not hasattr(holder, "node_names"):
+        inner = [getattr(holder, name, None) for name in ("graph", "basis", "frame")]
+        if all(module is None for module in inner):
+            break
+        holder = next(module for module in inner if module is not None)
+    return getattr(holder, "node_names", None) or list(map(str, range(_size(holder))))
+
+
+def _size(holder: Any) -> int:
+    return int(getattr(getattr(holder, "graph", holder), "num_nodes", 0))
+
+
+def _nodes_of(table: Any, names: list[str], gaps: bool) -> list[int] | None:
+    """The node of each column, or None to read by position."""
+    if not (names and is_labelled(table)):
+        return None
+    labels = table.columns if hasattr(table, "columns") else getattr(table, "index", ())
+    labels = [str(label) for label in labels]
+    nodes, unnamed = match(labels, names), names == list(map(str, range(len(names))))
+    complete = sorted(nodes) == list(range(len(names)))
+    if not complete and (unnamed or labels == list(map(str, range(len(labels))))):
+        return None
+    if max(nodes) < 0:
+        warn_by_position(labels, names)
+        return None
+    if strangers := [label for label, node in zip(labels, nodes, strict=True) if node < 0]:
+        raise ValueError(
+            f"These columns are no nodes of the graph: {listed(strangers)}. Rename or drop them, "
+            "or use dg.fill, which passes times and labels through."
+        )
+    if repeated := [names[node] for node, count in Counter(nodes).items() if count > 1]:
+        raise ValueError(f"Several columns are named {listed(repeated)}. Keep one per node.")
+    if not (complete or gaps):
+        absent = sorted(set(range(len(names))) - set(nodes))
+        raise ValueError(f"The table has no column for {listed(names[i] for i in absent)}.")
+    return nodes
+
+
+def _in_node_order(value: Any, nodes: list[int], size: int, absent: float) -> Tensor:
+    x = as_floating(value, "The table")
+    if x.shape[-1:] != (len(nodes),):  # a mask that broadcasts over the nodes
+        return x
+    ordered = x.new_full((*x.shape[:-1], size), absent)
+    ordered[..., nodes] = x
+    return ordered
+
+
+def _in_column_order(result: Any, nodes: list[int]) -> Any:
+    if isinstance(result, tuple):
+        return tuple(part[..., nodes] for part in result)
+    if isinstance(result, Tensor):
+        return result[..., nodes]
+    return replace(result, signal=result.signal[..., nodes])  # a Solution

@@ -1,0 +1,60 @@
+"""Signals that are no tables, and results in the container that they came in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._names import is_labelled
+
+
+def is_one_signal(value: Any) -> bool:
+    """Whether a Series, given for several nodes, has a value per node and not per time."""
+    if not is_labelled(value) or hasattr(type(value), "columns"):
+        return False
+    index = getattr(value, "index", None)
+    return index is None or not (index.nlevels > 1 or hasattr(index, "freq"))
+
+
+def as_row(fill: Callable[[Any], Any], series: Any) -> Any:
+    """Fill a Series as the one row of a table."""
+    if not hasattr(series, "index"):  # Polars
+        result = fill(series.to_numpy())
+        return _each(lambda x: type(series)(series.name, x), result)
+    result = fill(series.to_frame().T.reset_index(drop=True))
+    return _each(lambda frame: frame.iloc[0].rename(series.name), result)
+
+
+def only_markers(reading: dict[str, Any]) -> list[str]:
+    """Of the options for reading a table, an array can take `missing` alone."""
+    if others := set(reading) - {"missing"}:
+        raise TypeError(f"{min(others)}= is no option for an array, or for a table with a mask.")
+    markers = reading.get("missing")
+    return [] if markers is None else list(map(str, np.ravel(markers)))
+
+
+def unmarked(value: Any, markers: Sequence[str]) -> Tensor:
+    """An array or tensor with NaN for the numbers that mark gaps."""
+    if not isinstance(value, Tensor) and not hasattr(value, "__array__"):
+        value = np.array(value, float)  # a list keeps its digits, and None is a gap
+    x = _checks.as_floating(value, "The table")
+    for marker in markers:
+        try:
+            x = x.masked_fill(x == float(marker), torch.nan)
+        except ValueError:
+            continue
+    return x
+
+
+def like(value: Any, result: Any) -> Any:
+    """Tensors for a tensor, and arrays for anything else."""
+    return result if isinstance(value, Tensor) else _each(lambda x: x.detach().numpy(), result)
+
+
+def _each(convert: Callable[[Any], Any], result: Any) -> Any:
+    return tuple(map(convert, result)) if isinstance(result, tuple) else convert(result)

@@ -1,0 +1,207 @@
+"""Read a user's DataFrame for an imputer, and hand the result back in the same form."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._columns import warn_by_position
+from .._names import listed, match
+from ..solvers.solution import warn
+from ..tables import cells, dataframes, output, suspects
+from ..tables.absent import Absent
+from ..tables.grid import Grid
+from ..tables.habits import Habits
+from ..tables.hints import Hints
+from ..tables.networks.network import knower
+from ..tables.readings import Readings, own_nodes, place
+from ..tables.sheet import HeldSheet, Known
+from ..tables.table import Table
+
+if TYPE_CHECKING:
+    from .imputer import Imputer
+
+#: Rows on each side of a chunk that a temporal imputer sees too.
+MARGIN = 256
+_CHUNK_CELLS = 5_000_000
+_LISTS = ("time", "value", "by", "label", "missing", "graph_columns")
+_SINGLES = "layout station date_order timezone add_rows aside decimal thousands axes edge_values"
+_KEYWORDS = (*_LISTS, *_SINGLES.split(), "sum_repeats")
+
+#: Fills rows (..., T, N), and on request gives their standard deviations too.
+Filler = Callable[..., Any]
+
+
+def fit(imputer: Imputer, table: Any, progress: bool, options: dict[str, Any]) -> Imputer:
+    """`Imputer.fit` for a DataFrame."""
+    hints, nodes = only_hints(options, "Imputer.fit"), Nodes()
+    if not imputer._learns_graph:
+        nodes = Nodes(imputer.graph.num_nodes, imputer.graph.node_names)
+    guessing = imputer._guesses_time and not imputer.num_vectors
+    with speaking_python(hints):
+        readings = nodes.read(table, hints, None if guessing else imputer.temporal, lenient=True)
+        require_one_series(readings.table, "let dg.fill fit and fill each")
+        imputer.temporal = readings.table.axis.temporal
+        y, wanted = readings.sample(0, readings.length)
+        imputer._fit_rows(y, None, wanted, readings.names, progress)
+    Habits.learned(readings, guessing).attach(imputer)
+    return imputer
+
+
+def fill(imputer: Imputer, table: Any, return_std: bool, options: dict[str, Any]) -> Any:
+    """`Imputer.fill` for a DataFrame."""
+    hints, habits = only_hints(options, "Imputer.fill"), Habits.of(imputer)
+    nodes = Nodes(imputer.graph.num_nodes, habits.nodes or imputer.graph.node_names)
+    wish = habits.wish(imputer.temporal)
+    with speaking_python(hints):
+        readings = nodes.read(table, hints, wish, habits)
+        require_one_series(readings.table, "let dg.fill fit and fill each")
+        together = habits.suits(readings.table, asked=wish is not None)
+        return filled(table, readings, [imputer], together, return_std)
+
+
+def take_hints(options: dict[str, Any]) -> Hints:
+    """Remove from some keyword arguments those that say how to read a table."""
+    given = {name: options.pop(name) for name in _KEYWORDS if name in options}
+    given = {name: value for name, value in given.items() if value is not None}
+    for name in {*_LISTS, "aside"} & set(given):
+        values = given[name] if isinstance(given[name], list | tuple | set) else [given[name]]
+        given[name] = tuple(map(int if name == "aside" else str, values))
+    if "station" in given:
+        given["station"] = str(given["station"])
+    return Hints(**given)
+
+
+def only_hints(options: dict[str, Any], caller: str) -> Hints:
+    """Keyword arguments that must all say how to read a table."""
+    hints = take_hints(options)
+    if options:
+        raise TypeError(f"{caller} got an unexpected keyword argument {next(iter(options))!r}.")
+    return hints
+
+
+@contextlib.contextmanager
+def speaking_python(hints: Hints) -> Iterator[None]:
+    """Name keywords where messages name flags; warn of what looks wrong, and log the rest."""
+    try:
+        yield
+    except ValueError as error:
+        error.args = (_with_keywords(str(error)),)
+        raise
+    for line in hints.understood + hints.notes:
+        logging.getLogger("dgff_torch").info(_with_keywords(line))
+    for line in hints.warnings:
+        warn(_with_keywords(line), UserWarning)
+
+
+def _with_keywords(message: str) -> str:
+    values = r"[.,](?![a-zA-Z])|-?[0-9][0-9.e+]*[0-9]|inf|UTC|lonlat|xy|weights|distances|[dmy]{3}"
+
+    def keyword(found: re.Match[str]) -> str:
+        name = found[1].replace("-", "_")
+        if name == "no_temporal":
+            return "temporal=False"
+        return f"{name}={found[2]!r}" if found[2] else f"{name}="
+
+    return re.sub(rf"(?<![\w-])--([a-z][a-z-]*)(?: ({values}))?", keyword, message)
+
+
+def read(
+    sheet: HeldSheet,
+    known: Known,
+    hints: Hints,
+    temporal: bool | None,
+    habits: Habits | None = None,
+) -> tuple[Table, Grid]:
+    """Understand a sheet, with what a model remembers, and load its numbers."""
+    habits, markers = habits or Habits(), hints.missing
+    table = Table(sheet, known, habits.completed(hints, sheet), temporal, habits.interval)
+    grid = Grid(table.shape)
+    table.load(grid)
+    suspects.inspect(table, grid, markers)
+    used = {*table.roles.values, *sheet.index, *(sheet.find(n, "--label") for n in hints.label)}
+    for i, column in enumerate(sheet.body.columns if table.roles.layout == "wide" else ()):
+        is_label = i not in used and cells.is_numeric(column.type)
+        if is_label and cells.is_gap(cells.as_text(column)).any():
+            hints.warn(f"Column {sheet.title(i)} keeps its gaps, as a label (see --value).")
+    return table, grid
+
+
+@dataclass
+class Nodes:
+    """What is known of a graph's nodes: nothing, their number, or their names too."""
+
+    size: int = 0
+    names: list[str] | None = None
+
+    def read(
+        self,
+        table: Any,
+        hints: Hints,
+        temporal: bool | None,
+        habits: Habits | None = None,
+        lenient: bool = False,
+    ) -> Readings:
+        """A DataFrame's readings on these nodes. If `lenient`, foreign names go by position."""
+        sheet = dataframes.frame_sheet(table, "The table")
+        columns = range(len(sheet.index), len(sheet.header))
+        labels, names = [sheet.header[i] for i in columns], self.names
+        plain = len(columns) == self.size and not (hints.layout or hints.value or hints.station)
+        plain = plain and all(cells.is_numeric(sheet.body.columns[i].type) for i in columns)
+        if plain and lenient and names and max(match(labels, names)) < 0:
+            warn_by_position(labels, names)
+            names = None
+        # A column of numbers for each node is a wide table, whatever the columns are called.
+        known = set(labels).__contains__ if plain and not names else knower(names, self.size)
+        found, grid = read(sheet, known, hints, temporal, habits)
+        if not self.size:
+            return Readings(found, grid, *own_nodes(found))
+        placed, nodes = place(found, names, self.size, habits.columns if habits else None)
+        return Readings(found, grid, self.names or placed, nodes)
+
+
+def require_one_series(table: Table, remedy: str) -> None:
+    """A model describes one quantity."""
+    if len(table.series) > 1:
+        raise ValueError(
+            f"{table.sheet.source} holds several quantities ({listed(table.series)}), and a model "
+            f"describes one. Choose one with --value, or keep one quantity's rows; or {remedy}."
+        )
+
+
+def fill_rows(filler: Filler, y: Tensor, together: bool, return_std: bool) -> tuple[Tensor, Any]:
+    """Fill rows (T, N): as neighbours in time if `together`, and else each by itself."""
+    result = filler(y if together else y[:, None], return_std=return_std)
+    values, std = result if return_std else (result, None)
+    return values.view_as(y), None if std is None else std.view_as(y)
+
+
+@torch.no_grad()
+def filled(
+    original: Any, readings: Readings, fillers: list[Filler], together: bool, return_std: bool
+) -> Any:
+    """The user's table with its gaps filled, by one filler for each of its series."""
+    table, size = readings.table, max(_CHUNK_CELLS // len(readings.names), 4 * MARGIN)
+    grids = [Grid(table.shape) for _ in range(1 + return_std)]
+    for series, filler in enumerate(fillers):
+        for start in range(0, readings.length, size):
+            y, own = readings.window(series, start, start + size, MARGIN * together)
+            for grid, x in zip(grids, fill_rows(filler, y, together, return_std), strict=False):
+                grid.write(series, start, readings.columns(x[own]))
+    pieces = list(table.pieces()), list(Absent(table).at_end())
+    fills = [[output.filled(table, piece, grids[0]) for piece in part] for part in pieces]
+    result = dataframes.rebuilt(original, table, fills[0], fills[1], False)
+    if not return_std:
+        return result
+    own_std, new_std = (
+        [output.deviations(table, *pair, grids[1]) for pair in zip(*parts, strict=True)]
+        for parts in zip(pieces, fills, strict=True)
+    )
+    return result, dataframes.rebuilt(original, table, own_std, new_std, True)

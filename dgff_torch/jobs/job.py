@@ -1,0 +1,113 @@
+"""A job's inputs, read and checked against each other."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from .. import storage
+from ..graphs.graph import Graph
+from ..imputation.imputer import Imputer, UnobservedWarning
+from ..imputation.tabular import require_one_series
+from ..tables import suspects
+from ..tables.files.opening import open_sheet
+from ..tables.grid import Grid
+from ..tables.habits import Habits
+from ..tables.networks.network import Network, knower
+from ..tables.readings import Readings, own_nodes, place
+from ..tables.table import Table
+from . import models
+from .models import Model
+from .options import Options
+
+
+class Job:
+    """Understands the files when it is made. `load` then reads the numbers, and `place` the graph.
+
+    Attributes:
+        loaded: The model of --model.
+        together: Whether rows are filled as neighbours in time.
+    """
+
+    def __init__(self, options: Options, device: torch.device, fitting: bool = False) -> None:
+        self.options, self.device, self.fitting = options, device, fitting
+        self.hints, self.habits = options.hints(), Habits()
+        self.loaded: Model | None = None
+        self.network: Network | None = None
+        known, wish = knower([]), options.temporal
+        if options.model is not None:
+            self.loaded = self.model(options.model)
+            self.habits, graph = Habits.of(self.loaded), models.graph_of(self.loaded)
+            known = knower(self.habits.nodes or graph.node_names, graph.num_nodes)
+            wish = (
+                self.habits.wish(getattr(self.loaded, "temporal", False)) if wish is None else wish
+            )
+        elif path := options.graph or options.coordinates:
+            self.network = Network(path, options.graph is None, self.hints)
+            known = self.network.known
+        if options.method == "l1" or options.num_vectors:  # these cannot use time
+            wish = bool(wish)
+        sheet = open_sheet(options.signals, known, self.hints)
+        self.habits.completed(self.hints, sheet)
+        self.table = Table(sheet, known, self.hints, wish, self.habits.interval)
+        self.together = self.habits.suits(self.table, asked=wish is not None)
+        if fitting or self.loaded:
+            require_one_series(self.table, "let dgff recover fit and fill each")
+
+    def load(self, path: Path, first: bool) -> None:
+        """Open the grid of readings, which the first process makes."""
+        self.grid = Grid(self.table.shape, path)
+        if first:
+            self.grid.clear()
+            self.table.load(self.grid)
+            suspects.inspect(self.table, self.grid, self.options.missing)
+
+    def place(self) -> None:
+        """Give each station its node."""
+        options, table = self.options, self.table
+        self.graph: Graph | None = None
+        if self.loaded is not None:
+            graph = models.graph_of(self.loaded)
+            given = self.habits.nodes or graph.node_names
+            names, nodes = place(table, given, graph.num_nodes, self.habits.columns)
+        elif self.network is not None:
+            surplus = self.fitting or options.method == "l1"
+            self.graph, nodes = self.network.graph(
+                table, self.grid, options.neighbours, options.directed, surplus
+            )
+            names = self.graph.node_names or []
+        else:
+            names, nodes = own_nodes(table)
+            if len(names) > 1:
+                self.hints.understood.append(
+                    "No graph was given, so each station is linked to those that move most like it."
+                )
+        self.readings = Readings(table, self.grid, names, nodes)
+        if absent := len(names) - len(nodes):
+            self.hints.note(
+                f"{absent} of the graph's {len(names)} nodes have no column: unobserved."
+            )
+
+    def moved(self, x: Tensor) -> Tensor:
+        return x.to(self.device, models.precision(self.device))
+
+    def model(self, path: Path) -> Model:
+        """The model of --model, or else the one at this path."""
+        if self.loaded is not None:
+            return self.loaded
+        model = models.configure(storage.load(path), self.options)
+        return model.to(self.device, models.precision(self.device))
+
+    def fit(self, series: int, path: Path) -> Model:
+        """Make a model for one series, and store it with what it should remember of the table."""
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: self.hints.warn(str(message))
+            warnings.simplefilter("always", UnobservedWarning)
+            model = models.build(self.options, self.graph, self.readings, series, self.device)
+        guessed = isinstance(model, Imputer) and model.temporal and self.options.temporal is None
+        Habits.learned(self.readings, guessed).attach(model)
+        storage.save(models.configure(model, self.options), path)
+        return model

@@ -1,1 +1,0 @@
-"""Users' files: tables of readings in and out, and graphs in."""

@@ -1,0 +1,104 @@
+"""The imputer as a scikit-learn transformer. Importing this needs scikit-learn."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+try:
+    from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        'dg.sklearn needs scikit-learn 1.6 or later: pip install "scikit-learn>=1.6". '
+        "dg.fill and dg.Imputer work without it."
+    ) from error
+
+from ._names import is_labelled, match
+from .imputation import tabular
+from .imputation.fill import graph_source, read_with
+from .imputation.imputer import Imputer
+
+__all__ = ["GraphImputer"]
+
+
+class GraphImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """`Imputer` for pipelines: a row per sample, and a feature of numbers per node.
+
+    A DataFrame's columns are matched by name, and its index may give the times. The result has the
+    columns in the order that `fit` saw, as an array or as `set_output` asks.
+
+    Args:
+        graph: As for `dg.fill`. With neither this nor `coordinates`, `fit` learns the graph.
+        coordinates: As for `dg.fill`.
+        temporal: Whether to use neighbouring rows. "auto" does so if the index is regular times.
+        method: As for `Imputer`.
+        num_vectors: As for `Imputer`.
+        seed: As for `Imputer`.
+
+    Attributes:
+        imputer_: The fitted `Imputer`.
+
+    Example:
+        >>> GraphImputer(dg.graphs.path(3)).fit_transform([[1.0, float("nan"), 3.0]])
+        array([[1., 2., 3.]])
+    """
+
+    def __init__(
+        self,
+        graph: Any = None,
+        *,
+        coordinates: Any = None,
+        temporal: bool | str = "auto",
+        method: str = "auto",
+        num_vectors: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.graph, self.coordinates, self.temporal = graph, coordinates, temporal
+        self.method, self.num_vectors, self.seed = method, num_vectors, seed
+
+    def fit(self, X: Any, y: Any = None) -> GraphImputer:
+        """Learn from a table with gaps. `y` is ignored."""
+        frame = self._frame(X, reset=True)
+        hints = tabular.take_hints({"layout": "wide", "value": list(frame.columns), "aside": 0})
+        with tabular.speaking_python(hints):
+            source = graph_source(self.graph, self.coordinates, None, hints)
+            graph = read_with(frame, source, None, hints, False)[0]
+        hints.warnings.clear()
+        options = {"method": self.method, "num_vectors": self.num_vectors, "seed": self.seed}
+        self.imputer_ = Imputer(graph, self.temporal, **options)
+        self.imputer_.fit(frame, progress=False, **self._reading(frame))
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Fill the gaps of a table with the fitted features."""
+        check_is_fitted(self)
+        frame = self._frame(X, reset=False)
+        return self.imputer_.fill(frame, **self._reading(frame)).to_numpy()
+
+    def _reading(self, frame: Any) -> dict[str, Any]:
+        return {"layout": "wide", "value": list(frame.columns), "aside": 0}
+
+    def _frame(self, X: Any, reset: bool) -> Any:
+        """The checked numbers, under the fitted names and any index that they came with."""
+        import pandas as pd
+
+        labels = [str(name) for name in X.columns] if is_labelled(X) and len(X.shape) == 2 else None
+        if labels and not reset and len(labels) == len(self._labels):
+            order = match(self._labels, labels)
+            if min(order) >= 0:
+                X = X.iloc[:, order] if isinstance(X, pd.DataFrame) else X[:, order]
+        values = validate_data(
+            self, X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan"
+        )
+        if reset:
+            self._labels: list[str] = labels or list(map(str, range(values.shape[1])))
+        index = X.index if isinstance(X, pd.DataFrame) and hasattr(X.index, "freq") else None
+        return pd.DataFrame(values, None if index is None else index.rename(None), self._labels)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -1,0 +1,192 @@
+"""The rows that a long table lacks: there, a gap is often no row at all."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from . import cells
+from .sheet import Block, rows_per_block
+from .table import Piece, Table
+from .times.stamps import Stamps
+
+
+class Absent:
+    """A new row for each pair of a time and a station that has none.
+
+    It copies what belongs to its station from a row of that station, and likewise for its time. A
+    time that no row has is written as the others are. All other cells are empty.
+
+    Attributes:
+        offsets: Those of the new rows, in order.
+    """
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        _, self.times, self.width = table.shape
+        count = len(table.roles.values) if table.roles.layout == "long" else 1
+        self.groups = table.shape[0] // count
+        self.offsets = np.zeros(0, np.int64)
+        if table.roles.layout != "long" or not table.hints.add_rows:
+            return
+        present = np.zeros((self.groups, self.times, self.width), bool)
+        present.ravel()[table.offsets[table.offsets >= 0]] = True
+        if present.all():
+            return
+        self._find_examples()
+        new_times = self._spell_new_times()
+        timed = present.any(2) | np.isin(np.arange(self.times), new_times)
+        self.offsets = np.flatnonzero(timed[:, :, None] & present.any(1)[:, None] & ~present)
+
+    def shown(self) -> np.ndarray:
+        """Which cells the output has, for each group of rows; it broadcasts over the stations."""
+        table = self.table
+        if table.roles.layout == "transposed":
+            shown = np.zeros((self.groups, self.times, 1), bool)
+            shown[:, table.axis.slots] = True
+            return shown
+        width = self.width if table.roles.layout == "long" else 1
+        shown = np.zeros((self.groups, self.times, width), bool)
+        for offsets in (table.offsets[table.offsets >= 0], self.offsets):
+            shown.ravel()[offsets // (self.width // width)] = True
+        return shown
+
+    def at_end(self) -> Iterator[Piece]:
+        """The new rows alone."""
+        return self._new(self.offsets)
+
+    def merged(self) -> Iterator[Piece]:
+        """The table's pieces with the new rows: in their places if it is sorted, else after it."""
+        if not len(self.offsets):
+            yield from self.table.pieces()
+            return
+        offsets, after = self._positions()
+        done = taken = 0
+        for piece in self.table.pieces():
+            start, done = done, done + piece.block.rows
+            first, taken = taken, int(np.searchsorted(after, done))
+            if first == taken:
+                yield piece
+                continue
+            parts = [piece, *self._new(offsets[first:taken])]
+            rank = np.concatenate([np.arange(start, done), after[first:taken] + 0.5])
+            order = np.argsort(rank, kind="stable")
+            block = Block.joined(part.block for part in parts).take(order)
+            yield Piece(block, np.concatenate([part.offsets for part in parts])[order])
+        yield from self._new(offsets[taken:])
+
+    def _split(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The time of each offset, and its station within its group."""
+        rest, station = np.divmod(offsets, self.width)
+        group, time = np.divmod(rest, self.times)
+        return time, group * self.width + station
+
+    def _positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The new rows in the order of the output, and the row that each follows (-1: none)."""
+        rows = self.table.offsets[self.table.offsets >= -1]
+        data = np.flatnonzero(rows >= 0)
+        head = self._split(rows[data[:10_000]])
+        order = np.empty(self.groups * self.width, np.int64)  # of the stations' first rows
+        order[np.argsort(self._first_of_station, kind="stable")] = np.arange(len(order))
+        size = len(order)
+        by_name = np.argsort(np.argsort(self.table.names * self.groups, kind="stable"))
+        for key in (
+            lambda time, station: time * size + by_name[station],
+            lambda time, station: time * size + order[station],
+            lambda time, station: order[station] * self.times + time,
+            lambda time, station: time,
+        ):
+            if (np.diff(key(*head)) >= 0).all():
+                keys = key(*self._split(rows[data]))
+                if (np.diff(keys) >= 0).all():
+                    new = key(*self._split(self.offsets))
+                    ranked = np.argsort(new, kind="stable")
+                    before = np.searchsorted(keys, new[ranked], "right")
+                    return self.offsets[ranked], np.append(data[0] - 1, data)[before]
+        return self.offsets, np.full(len(self.offsets), len(rows))
+
+    def _find_examples(self) -> None:
+        """Fetch the first row of each station and of each time."""
+        none = len(self.table.offsets)
+        of_time, of_station = np.full(self.times, none), np.full(self.groups * self.width, none)
+        blocks, count = [], 0
+        for piece in self.table.pieces():
+            data = np.flatnonzero(piece.offsets >= 0)
+            keys = list(zip((of_time, of_station), self._split(piece.offsets[data]), strict=True))
+            unseen = np.zeros(len(data), bool)
+            for first, key in keys:
+                lacking = np.flatnonzero(first[key] == none)
+                unseen[lacking[np.unique(key[lacking], return_index=True)[1]]] = True
+            for first, key in keys:
+                np.minimum.at(first, key[unseen], count + np.arange(unseen.sum()))
+            blocks.append(piece.block.take(data[unseen]))
+            count += blocks[-1].rows
+        self._examples = Block.joined(blocks)
+        self._first_of_time, self._first_of_station = of_time, of_station
+        roles = self.table.roles
+        assert roles.clock is not None
+        #: The columns that a time settles, with a cell for each example and then each new time.
+        self._by_time = {
+            i: self._examples.columns[i] for i in [*roles.clock.columns, *roles.of_time]
+        }
+
+    def _spell_new_times(self) -> np.ndarray:
+        """Write the times that no row has. Return the rows of those that read back right."""
+        table, axis, clock = self.table, self.table.axis, self.table.roles.clock
+        if axis.line is None or clock is None or "name" in clock.parts:
+            return np.zeros(0, np.int64)
+        slots, times = axis.line.absent(axis.zone)
+        if not len(slots):
+            return slots
+        lengths = [len(key) for key in cells.as_text(clock.key(self._examples))[:100].to_pylist()]
+        example = self._examples.take(np.array([np.argmax(lengths)]))
+        columns = [pa.nulls(len(slots), column.type) for column in example.columns]
+        try:
+            spelled = clock.cells_for(times, example, table.date_order)
+            for i, text in zip(clock.columns, spelled, strict=True):
+                columns[i] = _like(text, columns[i].type)
+            right = self._reads_as(Block(columns, slots), times)
+        except pa.ArrowException:
+            right = np.zeros(len(slots), bool)
+        if not right.all():
+            table.hints.warn(
+                f"{table.sheet.source}: {(~right).sum():,} absent times get no rows, because they "
+                "cannot be written as the others are. Write the times as in 2025-01-31T12:00."
+            )
+        self._first_of_time[slots] = self._examples.rows + np.arange(len(slots))
+        self._by_time = {i: pa.concat_arrays([x, columns[i]]) for i, x in self._by_time.items()}
+        return slots[right]
+
+    def _reads_as(self, block: Block, times: Stamps) -> np.ndarray:
+        clock = self.table.roles.clock
+        assert clock is not None
+        readings = clock.readings(cells.as_text(clock.key(block)))
+        back = readings.get(self.table.date_order) or next(iter(readings.values()))
+        # Stations whose clocks jitter give a new time more digits than the table's spelling has.
+        slack = self.table.axis.step.size / 4 if self.table.axis.step else 0
+        return back.valid & (np.abs(back.local - times.local) <= slack)
+
+    def _new(self, offsets: np.ndarray) -> Iterator[Piece]:
+        roles, size = self.table.roles, rows_per_block(len(self.table.sheet.header))
+        of_station = {roles.station, *roles.by, *roles.of_station}
+        for start in range(0, len(offsets), size):
+            part = offsets[start : start + size]
+            time, station = self._split(part)
+            columns = [
+                self._by_time[i].take(self._first_of_time[time])
+                if i in self._by_time
+                else column.take(self._first_of_station[station])
+                if i in of_station
+                else pa.nulls(len(part), column.type)
+                for i, column in enumerate(self._examples.columns)
+            ]
+            yield Piece(Block(columns, np.zeros(len(part), np.int64)), part)
+
+
+def _like(text: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Text as a column of this type."""
+    if pa.types.is_dictionary(kind):
+        return _like(text, kind.value_type).dictionary_encode().cast(kind)
+    return (text.cast(pa.int64()) if pa.types.is_duration(kind) else text).cast(kind)

@@ -1,0 +1,91 @@
+"""What a cell looks like. The patterns serve both Python's `re` and Arrow's RE2."""
+
+from __future__ import annotations
+
+import enum
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .times.stamps import CLOCK, STAMP
+
+#: Cells that are gaps, in lower case. The second kind is reported when it is met.
+GAPS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat")
+LIKELY_GAPS = (
+    *("-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", ".", "..", "...", "\\n", "n.a.", "-nan"),
+    *("missing", "nodata", "no data", "#div/0!", "#value!", "#num!", "#null!", "#ref!"),
+)
+#: Spaces and apostrophes, which can mark thousands but never decimals.
+SPACERS = " '\xa0\u202f\u2009\u2019"
+#: Digits with any marks, perhaps after the sign of a censored value.
+NUMBER = (
+    rf"^(?:[<>≤≥]=? ?)?[+\-\u2212]?(?:[0-9]+(?:[.,{SPACERS}][0-9]{{3}})*[.,]?[0-9]*|[.,][0-9]+)"
+    r"(?:[eE][+-]?[0-9]+)?(?: ?%)?$"
+).replace(r"\u2212", "\N{MINUS SIGN}")
+#: The label of a row or column that sums up the others.
+TOTAL = (
+    r"(?i)^(?:[a-z]+ )?(?:(?:sub)?totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average"
+    r"|avg|mittel|mittelwert|moyenne|median|min|minimum|max|maximum|std|stdev|count)(?:[ :.(].*)?$"
+)
+_LONGEST = 64
+
+
+class Kind(enum.Enum):
+    GAP = enum.auto()
+    NUMBER = enum.auto()
+    TIME = enum.auto()
+    TEXT = enum.auto()
+
+
+def kind(cell: str) -> Kind:
+    """Classify one trimmed cell. Digits alone are a number, though they may spell a date."""
+    if len(cell) > _LONGEST:
+        return Kind.TEXT
+    if cell.lower() in GAPS or cell.lower() in LIKELY_GAPS:
+        return Kind.GAP
+    if re.match(NUMBER, cell):
+        return Kind.NUMBER
+    return Kind.TIME if re.match(STAMP, cell) or re.match(CLOCK, cell) else Kind.TEXT
+
+
+def is_datum(cell: str) -> bool:
+    """Whether a cell is a number or a time."""
+    return kind(cell) in (Kind.NUMBER, Kind.TIME)
+
+
+def is_numeric(column: pa.DataType) -> bool:
+    """Whether a column's type says that it holds numbers."""
+    tests = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_null)
+    return any(test(column) for test in tests)
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    """Any column as trimmed text, with "" for null, and for what has no text form."""
+    try:
+        return pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
+    except pa.ArrowException:
+        return pa.repeat("", len(column))
+
+
+def flags(test: pa.Array) -> np.ndarray:
+    """An Arrow test's result as booleans, with False for null."""
+    return test.fill_null(False).to_numpy(zero_copy_only=False, writable=True)
+
+
+def matches(text: pa.Array, pattern: str) -> np.ndarray:
+    """Which cells match a pattern."""
+    return flags(pc.match_substring_regex(text, pattern))
+
+
+def is_gap(text: pa.Array, markers: tuple[str, ...] = ()) -> np.ndarray:
+    """Which cells are gaps, given the user's own markers."""
+    words = [*GAPS, *LIKELY_GAPS, *(word.strip().lower() for word in markers)]
+    return flags(pc.is_in(pc.utf8_lower(text), pa.array(words)))
+
+
+def encoded(column: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    """Each cell's number among the distinct ones, and those, in the order of their first rows."""
+    found = pc.dictionary_encode(column, null_encoding="encode")
+    return found.indices.to_numpy(), found.dictionary

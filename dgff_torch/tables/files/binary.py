@@ -1,0 +1,79 @@
+"""Parquet and NumPy files, whose columns have types."""
+
+from __future__ import annotations
+
+import contextlib
+import tokenize
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from .. import limits
+from ..sheet import Block, Sheet, rows_per_block
+
+
+class ParquetSheet(Sheet):
+    form, decimal = "Parquet", None
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.source = path, str(path)
+        with self._opened("is empty, truncated or not Parquet") as file:
+            self.schema = file.schema_arrow
+            self.header = names = self.schema.names
+            index = (self.schema.pandas_metadata or {}).get("index_columns", [])
+            self.index = tuple(i for i, name in enumerate(names) if name in index)
+            unpacked = 8 * file.metadata.num_rows * len(names)
+        # Parquet packs runs of gaps far better than gzip, hence the wider allowance.
+        if unpacked > 8 * (limits.UNPACKED + limits.PACKING_RATIO * path.stat().st_size):
+            raise ValueError(
+                f"{path} declares {unpacked // 8:,} cells, too many for a file of its size. "
+                "If that is right, split it."
+            )
+
+    def blocks(self) -> Iterator[Block]:
+        start, size = 1, rows_per_block(len(self.header))
+        with self._opened("is damaged") as file:
+            for batch in file.iter_batches(size, use_threads=False):
+                batch.validate(full=True)
+                if len(batch):
+                    yield Block(batch.columns, np.arange(len(batch)) + start)
+                start += len(batch)
+
+    @contextlib.contextmanager
+    def _opened(self, otherwise: str) -> Iterator[pq.ParquetFile]:
+        try:
+            with pq.ParquetFile(self.path, buffer_size=2**16, pre_buffer=False) as file:
+                yield file
+        except (OSError, ValueError, AttributeError, TypeError, pa.ArrowException) as error:
+            raise ValueError(f"{self.path} {otherwise} ({error}).") from None
+
+
+class ArraySheet(Sheet):
+    form, named, bare = "a NumPy array", False, True
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.source = path, str(path)
+        try:
+            array = self._open()
+        except (ValueError, EOFError, OverflowError, TypeError, SyntaxError, tokenize.TokenError):
+            raise ValueError(f"{path} is empty, truncated or not a NumPy array.") from None
+        if array.ndim != 2 or array.dtype.kind not in "fiu" or array.shape[1] > limits.COLUMNS:
+            raise ValueError(
+                f"{path} holds {array.dtype} of shape {array.shape}. Expected real numbers, with "
+                f"a row per signal and a column for each of up to {limits.COLUMNS:,} nodes."
+            )
+        self.header, self.rows = list(map(str, range(array.shape[1]))), len(array)
+        self.dtype = np.float32 if array.dtype == np.float32 else np.float64
+
+    def blocks(self) -> Iterator[Block]:
+        size = rows_per_block(len(self.header))
+        for start in range(0, self.rows, size):
+            columns = np.array(self._open()[start : start + size].T, self.dtype, order="C")
+            yield Block(list(map(pa.array, columns)), np.arange(columns.shape[1]) + start + 1)
+
+    def _open(self) -> np.ndarray:
+        # Mapped anew for each block, so that the pages of earlier ones are let go.
+        return np.atleast_2d(np.lib.format.open_memmap(self.path, "r"))

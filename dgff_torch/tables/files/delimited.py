@@ -1,0 +1,214 @@
+"""Text tables as people save them. Arrow reads the regular stretches, and `csv` the others."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from .. import cells, limits
+from ..hints import Hints
+from ..sheet import Block, Known, Sheet
+from . import decoding, header, splitting
+from .header import Row
+
+_SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space"}
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 300_000
+_BLOCK_CHARACTERS = 3_000_000
+# Arrow's cost per column and block outweighs its speed beyond this width.
+_WIDEST_FOR_ARROW = 5000
+
+
+class TextSheet(Sheet):
+    def __init__(self, path: Path, known: Known, hints: Hints) -> None:
+        self.path, self.source, self.hints = path, str(path), hints
+        possible = decoding.encodings(path, hints.encoding)
+        lines = self._sample(possible[0])
+        if not any(line.strip(' \t,;|"') for line in lines):
+            raise ValueError(f"{path} is empty. Expected a header row, then a row per record.")
+        self.splitter = _choose_splitter(lines, known, hints)
+        samples = {name: _split(self.splitter, self._sample(name)) for name in possible}
+        self.encoding = max(samples, key=lambda name: _count_names(samples[name], known))
+        rows, self.separator = samples[self.encoding], self.splitter.separator
+        if not any(any(row) for _, row in rows):  # the first row is broken: say how
+            self._regular(list(self._rows(lines, 1)))
+            raise ValueError(f"{path} is empty. Expected a header row, then a row per record.")
+
+        head = header.locate(rows, known, hints.header, self.separator in " \t")
+        self.named, self.header_line = head.names is not None, head.line
+        self.header = head.names or list(map(str, range(head.width)))
+        below = [(line, row) for line, row in rows if line >= head.line + self.named]
+        self._first_line = below[0][0] if below else max(len(lines), head.line) + 1
+        self._written_width = header.usual_width(below) or head.width
+        self._drop_trailing_separators([row for _, row in below])
+        self.marked = self.encoding != "utf-8"
+        self.form = f"{_SEPARATORS.get(self.separator, repr(self.separator))}-separated"
+        self.form = self.form if len(self.header) > 1 else "text"
+        if self.encoding in decoding.CODE_PAGES and hints.encoding is None:
+            hints.note(f"{path} is not UTF-8; read it as {self.encoding} (see --encoding).")
+        if any(any(row) for line, row in rows if line < head.line):
+            hints.note(f"{path}: skipped what stands above row {head.line} (see --header).")
+
+    def blocks(self) -> Iterator[Block]:
+        for first, text in self._stretches():
+            block = self._by_arrow(text, first) or self._regular(
+                list(self._rows(text.split("\n"), first))
+            )
+            if block.rows:
+                yield block
+
+    def _sample(self, encoding: str) -> list[str]:
+        """The first lines, of which comments do not use up the allowance."""
+        lines, count, length = list[str](), 0, 0
+        with decoding.open_text(self.path, encoding) as file:
+            for line in itertools.islice(file, 100 * _SAMPLE_LINES):
+                if len(line) > limits.COLUMNS and max(map(line.count, ",;\t|")) >= limits.COLUMNS:
+                    raise ValueError(
+                        f"{self.path}, row {len(lines) + 1}: the line is too long, with over "
+                        f"{limits.COLUMNS:,} cells. If it has lost its breaks, export it again."
+                    )
+                lines.append(line.rstrip("\n\x1a"))
+                count, length = count + (line[0] not in "#\n"), length + len(line)
+                enough = length > _SAMPLE_CHARACTERS and count > 4
+                if count >= _SAMPLE_LINES + (self.hints.header or 0) or enough:
+                    break
+                if length > 2 * limits.LINE:
+                    break
+        return lines
+
+    def _drop_trailing_separators(self, rows: list[list[str]]) -> None:
+        width = len(self.header)
+        while width > 1 and not (self.named and self.header[width - 1]):
+            if any(len(row) >= width and row[width - 1] for row in rows):
+                break
+            width -= 1
+        self.header = self.header[:width]
+
+    def _stretches(self) -> Iterator[tuple[int, str]]:
+        """Whole records of the body, without the last line break, and their first line's number."""
+        size = max(_BLOCK_CHARACTERS, min(200 * len(self.header), limits.LINE))
+        with decoding.open_text(self.path, self.encoding) as file:
+            first = self._first_line
+            for _ in itertools.islice(file, first - 1):
+                pass
+            while text := file.read(size):
+                pieces = [text, file.readline()]
+                quotes = sum(piece.count('"') for piece in pieces)
+                while quotes % 2 and pieces[-1] and len(pieces) < 1000:  # a cell of several lines
+                    pieces.append(file.readline())
+                    quotes += pieces[-1].count('"')
+                text = "".join(pieces)
+                text = text.removesuffix("\n") if pieces[-1] else text.rstrip("\n\x1a")
+                if text or pieces[-1]:
+                    yield first, text
+                first += text.count("\n") + 1
+
+    def _by_arrow(self, text: str, first: int) -> Block | None:
+        """Read a stretch in which each line is a full row. None if it is not like that."""
+        width, count = len(self.header), text.count("\n") + 1
+        if self.separator == " " or not 1 < width <= self._written_width <= _WIDEST_FOR_ARROW:
+            return None
+        if '"' in text and (text.count('"') % 2 or f'{self.separator} "' in text or text[0] == " "):
+            return None
+        names, data = list(map(str, range(self._written_width))), text.encode(errors="replace")
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(data),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False, block_size=len(data) + 1, column_names=names
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self.separator),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            )
+        except pa.ArrowException:
+            return None
+        columns = [pc.utf8_trim_whitespace(column.combine_chunks()) for column in table.columns]
+        if len(table) != count or any(pc.any(pc.not_equal(c, "")).as_py() for c in columns[width:]):
+            return None
+        return Block(columns[:width], np.arange(count) + first)
+
+    def _rows(self, lines: list[str], first: int) -> Iterator[Row]:
+        try:
+            yield from self.splitter.rows(lines, first)
+        except splitting.BrokenQuote as error:
+            raise ValueError(f"{self.path}, {error}") from None
+
+    def _regular(self, rows: list[Row]) -> Block:
+        """Leave out blank lines and remarks, and require a cell per column of all other rows."""
+        width, kept = len(self.header), []
+        for line, row in rows:
+            if len(row) >= width and not any(row[width:]):  # in one column a blank line is a gap
+                kept.append((line, row[:width]))
+            elif header.is_comment(row) or (any(row) and _is_remark(row, width)):
+                self.hints.note(f"{self.path}: skipped remarks between or below the rows.")
+            elif any(row):
+                raise ValueError(
+                    f"{self.path}, row {line}: {len(row)} cells, but the header has {width}. Give "
+                    f"each row a cell per column, and quote text with {self.separator!r}; or see "
+                    "--header and --separator."
+                )
+        return Block.of_text([row for _, row in kept], [line for line, _ in kept], width)
+
+
+def _is_remark(row: list[str], width: int) -> bool:
+    """A footnote: a few words, where a row that was cut short would hold a number or a time."""
+    return not header.has_datum(row) and (len(row) <= width / 2 or " " in row[0])
+
+
+def _split(splitter: splitting.Separated, lines: list[str]) -> list[Row]:
+    rows: list[Row] = []
+    # An error may be this separator's fault. If not, it comes again when the rows are read.
+    try:
+        rows.extend(splitter.rows(lines, 1))
+    except splitting.BrokenQuote:
+        if rows:
+            rows.append((rows[-1][0] + 1, [""]))
+    return rows
+
+
+def _count_names(rows: list[Row], known: Known) -> int:
+    return sum(map(known, {cell for _, row in rows for cell in row if not cell.isascii()}))
+
+
+def _choose_splitter(lines: list[str], known: Known, hints: Hints) -> splitting.Separated:
+    """The splitter that gives rows of one width, with names of nodes, a header and numbers."""
+
+    def make(separator: str) -> splitting.Separated:
+        return splitting.for_spaces(lines) if separator == " " else splitting.Separated(separator)
+
+    if hints.separator:
+        return make(hints.separator)
+    plain = [line.strip(" ") for line in lines if line.strip() and not line.startswith("#")]
+    numbers = [line for line in plain[1:] if re.fullmatch(r"-?[0-9]+(,[0-9]+)?", line)]
+    if not re.search(r"[,;|\t]", "".join(plain[:1])) and any("," in line for line in numbers):
+        gaps = sum(cells.kind(line.strip('"')) is cells.Kind.GAP for line in plain[1:])
+        if len(numbers) + gaps == len(plain) - 1:  # one column, with decimal commas
+            return splitting.Separated(";")
+
+    best: tuple[tuple[float, ...], splitting.Separated] = (), splitting.Separated(",")
+    for separator in (mark for mark in _SEPARATORS if any(mark in line for line in plain)):
+        if separator == " " and best[0] and best[0][-1] > 0.6:
+            break
+        rows = _split(splitter := make(separator), lines)
+        width = header.usual_width(rows)
+        body = [row for _, row in rows if any(row) and not header.is_comment(row)]
+        full = [row for row in body if len(row) == width]
+        if width < 2 or width * len(full) <= sum(map(len, body)) / 2:
+            continue
+        headed = False
+        with contextlib.suppress(ValueError):
+            headed = header.locate(rows, known, hints.header, separator in " \t").names is not None
+        seen = [cell for row in full[-10:] for cell in row[:50]]
+        data = sum(cells.kind(cell) is not cells.Kind.TEXT for cell in seen) / len(seen)
+        names = max(sum(known(c) for c in row[:50] if not cells.is_datum(c)) for row in full[:30])
+        # Spaces stand inside cells too, so they must do clearly better.
+        score = (names, headed and data > 0, data * (0.6 if separator == " " else 1))
+        best = max(best, (score, splitter), key=lambda found: found[0])
+    return best[1]

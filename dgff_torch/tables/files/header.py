@@ -1,0 +1,146 @@
+"""Find the header among titles, comments and units, or find that there is none."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from .. import cells
+from ..cells import Kind
+from ..sheet import Known
+
+#: The number of a row's first line, counted from 1, and its trimmed cells.
+Row = tuple[int, list[str]]
+
+# Cells of a row, and rows of the body, that are enough to judge by.
+_CELLS, _BODY = 200, 20
+
+
+class Head(NamedTuple):
+    """The header (None if there is none), and the line of it or else of the first row."""
+
+    names: list[str] | None
+    line: int
+    width: int
+
+
+def is_comment(row: list[str]) -> bool:
+    return bool(row) and row[0].startswith("#") and cells.kind(row[0]) is not Kind.GAP
+
+
+def has_datum(row: list[str]) -> bool:
+    return any(map(cells.is_datum, row[:_CELLS]))
+
+
+def usual_width(rows: list[Row]) -> int:
+    """The number of cells in the rows that hold most of the data."""
+    plain = [row for _, row in rows if any(row) and not is_comment(row)]
+    widths = Counter(map(len, [row for row in plain if has_datum(row)] or plain))
+    return max(widths, key=lambda width: (width * widths[width], width), default=0)
+
+
+def locate(rows: list[Row], known: Known, forced: int | None, row_names: bool = False) -> Head:
+    """Find the header in a sheet's first rows, at least one of which holds something.
+
+    Args:
+        rows: The first rows.
+        known: Tells the names of nodes.
+        forced: The header's line, or 0 for none.
+        row_names: Allow a header that lacks its first cell, as R and pandas write it.
+    """
+    width = usual_width(rows)
+    plain = [(line, row) for line, row in rows if any(row) and not is_comment(row)]
+    if forced or not plain:
+        line, row = next(((n, row) for n, row in rows if n == forced), rows[-1])
+        if forced and line != forced:
+            raise ValueError(f"--header {forced} is not among the first rows that hold something.")
+        return Head(_uncommented(row) or [""], line, len(_uncommented(row)) or 1)
+    full = [(line, row) for line, row in plain if len(row) == width]
+    kinds = _column_kinds([row for _, row in full[max(len(full) // 2, 1) :][:_BODY]], width)
+    data = next(((line, row) for line, row in full if _conforms(row, kinds)), None)
+    if forced == 0:
+        return Head(None, (data or full[0])[0], width)
+
+    # Of the rows above the data, the header names nodes, has no repeats, and follows the titles.
+    candidates, previous, section = [], 0, 0
+    above = [(line, row) for line, row in rows if any(row) and (not data or line < data[0])]
+    for k, (line, row) in enumerate(above):
+        section, previous = section + (line > previous + 1), line
+        comment, row = is_comment(row), _uncommented(row)
+        row = ["", *row] if row_names and len(row) == width - 1 > 1 else row
+        if _could_head(row, width) and (not comment or k >= len(above) - 2):
+            distinct = len(set(row[1:])) == len(row[1:]) or len(set(row)) > 0.6 * len(row) > 2
+            rank = (_named(row, kinds, known), distinct, not comment, section * bool(data), -line)
+            candidates.append((rank, Head(row, line, len(row))))
+    if data and _are_ids(data[1], [row for line, row in full if line > data[0]], known):
+        rank = (_named(data[1], kinds, known), False, False, 0, 0)
+        candidates.append((rank, Head(data[1], data[0], width)))
+    if candidates:
+        return max(candidates, key=lambda candidate: candidate[0])[1]
+    return Head(None, data[0], width) if data else Head(plain[0][1], plain[0][0], len(plain[0][1]))
+
+
+def _uncommented(row: list[str]) -> list[str]:
+    if not is_comment(row):
+        return row
+    return [row[0].lstrip("# ") or "#", *row[1:]]
+
+
+def _could_head(row: list[str], width: int) -> bool:
+    """A title fills only its first cells; a header may lack the first, or end in a separator."""
+    filled = sum(map(bool, row))
+    if len(row) != width and len(row) - (not row[-1]) not in (width, width - 1 * (len(row) > 2)):
+        return False
+    return (filled > width / 2 or (filled > 0 and not row[0])) and not row[0].endswith((":", "="))
+
+
+def _column_kinds(body: list[list[str]], width: int) -> list[Kind]:
+    kinds = []
+    for column in range(min(width, _CELLS)):
+        counts = Counter(cells.kind(row[column]) for row in body)
+        del counts[Kind.GAP]
+        kinds.append(counts.most_common(1)[0][0] if counts else Kind.GAP)
+    return kinds
+
+
+def _conforms(row: list[str], kinds: list[Kind]) -> bool:
+    """Whether a row is like those further down: no word or date where they have numbers."""
+    pairs = [(cells.kind(cell), usual) for cell, usual in zip(row, kinds, strict=False)]
+    if (Kind.TIME, Kind.TIME) in pairs and (Kind.TIME, Kind.NUMBER) not in pairs:
+        return True
+    clash = any(
+        (usual is Kind.TIME and own is not usual)
+        or (usual in (Kind.NUMBER, Kind.GAP) and own in (Kind.TEXT, Kind.TIME))
+        for own, usual in pairs
+    )
+    return not clash and any(own is Kind.NUMBER for own, _ in pairs)
+
+
+def _named(row: list[str], kinds: list[Kind], known: Known) -> int:
+    """How many columns of numbers a row names as nodes, if that is most of them."""
+    above = [cell for cell, usual in zip(row, kinds, strict=False) if usual is not Kind.TEXT]
+    count = sum(map(known, set(above)))
+    return count if count >= len(above) / 2 else 0
+
+
+def _are_ids(row: list[str], body: list[list[str]], known: Known) -> bool:
+    """Whether a row that could be data is rather a header of numbered nodes."""
+    kinds = [cells.kind(cell) for cell in row[:_CELLS]]
+    names = [cell for cell in row if re.match(cells.NUMBER, cell[:64])]
+    if Kind.TIME in kinds or Kind.GAP in kinds[1:] or len(set(names)) < len(names):
+        return False
+    if all(map(known, names)):
+        return True
+    if not all(re.fullmatch("[0-9]{1,30}", name) for name in names):
+        return False
+    numbers = [int(name) for name in names]
+    below = [c for other in body[:_BODY] for c in other[:_CELLS] if cells.is_datum(c)]
+    counted = numbers == list(range(numbers[0], numbers[0] + len(numbers))) and numbers[0] < 2
+    fractions = sum(not cell.lstrip("-").isdecimal() for cell in below) > len(below) / 2
+    longer = min(map(len, names)) > max(map(len, below), default=0) + 1
+    padded = any(name != str(int(name)) for name in names)
+    if len(names) < 3:
+        return counted or longer or padded
+    ascending = len(names) > 5 and numbers == sorted(numbers)
+    return counted or fractions or longer or padded or ascending

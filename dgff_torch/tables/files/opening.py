@@ -1,0 +1,24 @@
+"""Choose the reader for a file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..hints import Hints
+from ..sheet import Known, Sheet
+from .binary import ArraySheet, ParquetSheet
+from .delimited import TextSheet
+from .workbook import is_workbook, read_workbook
+
+
+def open_sheet(path: Path, known: Known, hints: Hints) -> Sheet:
+    """Open a file by what it starts with, or else by its name. `known` tells the names of nodes."""
+    with path.open("rb") as file:
+        start, ending = file.read(8), path.suffix.lower()
+    if ending in (".parquet", ".pq") or start.startswith(b"PAR1\x15"):
+        return ParquetSheet(path)
+    if ending == ".npy" or start.startswith(b"\x93NUMPY"):
+        return ArraySheet(path)
+    if is_workbook(path, start):
+        return read_workbook(path, known, hints)
+    return TextSheet(path, known, hints)

@@ -1,0 +1,325 @@
+"""Write results in the layout of the input: a part per piece, joined at the end."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import datetime as dt
+import gzip
+import json
+import shutil
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from .. import cells, numbers
+from ..output import Output
+from ..table import Table
+
+_TEXT = ("", ".csv", ".tsv", ".txt", ".tab", ".dat", ".psv", ".out")
+_WRITTEN = (*_TEXT, ".parquet", ".pq", ".npy", ".xlsx")
+_FOREIGN = [
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".nc",
+    ".nc4",
+    ".cdf",
+    ".zarr",
+    ".mat",
+    ".json",
+    ".jsonl",
+    ".geojson",
+    ".xml",
+    ".html",
+    ".xls",
+    ".xlsm",
+    ".xlsb",
+    ".ods",
+    ".zip",
+    ".bz2",
+    ".xz",
+    ".zst",
+    ".7z",
+    ".tar",
+    ".npz",
+    ".pkl",
+    ".pickle",
+    ".pt",
+    ".feather",
+    ".arrow",
+    ".orc",
+    ".avro",
+    ".db",
+    ".sqlite",
+    ".duckdb",
+    ".rds",
+    ".rdata",
+    ".dta",
+    ".sav",
+    ".shp",
+    ".gpkg",
+    ".grib",
+    ".tif",
+    ".pdf",
+    ".png",
+    ".docx",
+    ".safetensors",
+]
+_EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
+
+
+class Writer(ABC):
+    """Writes numbers in place of a table's readings."""
+
+    def __init__(self, path: Path, table: Table) -> None:
+        self.path, self.table, self.sheet = path, table, table.sheet
+        self.values = table.roles.values
+
+    @abstractmethod
+    def write_part(self, file: BinaryIO, output: Output) -> None:
+        """Write some rows."""
+
+    def join(self, file: BinaryIO, parts: list[Path]) -> None:
+        """Write the whole output."""
+        for part in parts:
+            with part.open("rb") as source:
+                shutil.copyfileobj(source, file, 2**20)
+
+    def _text(self, column: pa.Array) -> pa.Array:
+        try:
+            return column.cast(pa.string()).fill_null("")
+        except pa.ArrowException:
+            raise ValueError(
+                f"Cannot write {self.path}: a column of {column.type} has no text form. "
+                "End the output's name in .parquet."
+            ) from None
+
+
+class TextWriter(Writer):
+    def __init__(self, path: Path, table: Table) -> None:
+        super().__init__(path, table)
+        self.separator, ending = self.sheet.separator, _ending(path)
+        if ending == ".tsv" and _ending(Path(self.sheet.source)) != ".tsv":
+            self.separator = "\t"
+        elif ending == ".csv" and self.separator == " ":
+            self.separator = ","
+        self.decimal = "." if self.separator == "," else table.notation.decimal
+        self.packed = path.suffix.lower() == ".gz"
+
+    def write_part(self, file: BinaryIO, output: Output) -> None:
+        block, readings = output.block, self._readings(output)
+        own = {i: readings.slice(k * block.rows, block.rows) for k, i in enumerate(self.values)}
+        columns = [
+            own[i] if i in own else self._quoted(self._text(column))
+            for i, column in enumerate(block.columns)
+        ]
+        lines = pc.binary_join_element_wise(*columns, self.separator).to_pylist()
+        self._write(file, "".join((line or '""') + "\n" for line in lines).encode())
+
+    def join(self, file: BinaryIO, parts: list[Path]) -> None:
+        names = self._quoted(pa.array(self.sheet.header)).to_pylist()
+        # An array's columns get their numbers for a header; a text without one stays so.
+        headed = self.sheet.named or self.sheet.bare
+        header = f"{self.separator.join(names)}\n".encode() * headed
+        self._write(file, codecs.BOM_UTF8 * self.sheet.marked + header)
+        super().join(file, parts)
+
+    def _write(self, file: BinaryIO, data: bytes) -> None:
+        file.write(gzip.compress(data, 4, mtime=0) if self.packed else data)
+
+    def _readings(self, output: Output) -> pa.Array:
+        """The value columns, one after the other: kept cells as written, and new ones rounded."""
+        notation, kept = self.table.notation, output.kept.T.ravel()
+        columns = [output.block.columns[i] for i in self.values]
+        text = pa.concat_arrays([self._own_decimals(column) for column in columns])
+        aside = np.tile(output.aside, len(columns))
+        words = self._quoted(text.filter(aside))
+        if notation.thousands or notation.unusual:
+            text = notation.ungrouped(text)
+        if self.decimal != notation.decimal:
+            text = pc.replace_substring(text, notation.decimal, self.decimal)
+        new = numbers.render(numbers.rounded(output.values.T.ravel()[~kept]), self.decimal)
+        if notation.unusual:  # a spreadsheet would take 12 beside 12% for a hundred times as much
+            percent = cells.matches(text, "%$").reshape(len(columns), -1).any(1)
+            percent = np.repeat(percent, output.block.rows)[~kept] & cells.matches(new, ".")
+            new = pc.binary_join_element_wise(new, pa.array(np.where(percent, "%", "")), "")
+        text = pc.replace_with_mask(text, pa.array(~kept), new)
+        if self.separator not in ",;\t|":
+            text = self._quoted(pc.if_else(pc.equal(text, ""), "NaN", text))
+        return pc.replace_with_mask(text, pa.array(aside), words) if aside.any() else text
+
+    def _own_decimals(self, column: pa.Array) -> pa.Array:
+        text = cells.as_text(column) if column.type != pa.string() else column.fill_null("")
+        if cells.is_numeric(column.type) and self.table.notation.decimal == ",":
+            return pc.replace_substring(text, ".", ",")
+        return text
+
+    def _quoted(self, text: pa.Array) -> pa.Array:
+        """Quote where needed, and keep a spreadsheet from running text as a formula."""
+        if (formula := cells.matches(text, r"^\s*[=+\-@\t\r]")).any():
+            formula &= ~cells.matches(text, cells.NUMBER)
+            text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
+        pattern = rf'[,;|"\t\r\n\x{{{ord(self.separator):x}}}]' + "|^$" * (self.separator == " ")
+        if not (needed := cells.matches(text, pattern)).any():
+            return text
+        quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+        return pc.if_else(needed, quoted, text)
+
+
+class _ArrowParts(Writer):
+    """Keeps its parts as Arrow streams, for a format that only one process can write."""
+
+    def _store(self, file: BinaryIO, part: pa.Table) -> None:
+        with pa.ipc.new_stream(file, part.schema) as stream:
+            stream.write(part)
+
+    def _load(self, part: Path) -> pa.Table:
+        return pa.ipc.open_stream(part.read_bytes()).read_all()
+
+
+class ParquetWriter(_ArrowParts):
+    def write_part(self, file: BinaryIO, output: Output) -> None:
+        block, values, _, _ = output if self.sheet.schema else output.without_aside()
+        columns = list(block.columns)
+        for i, column in zip(self.values, values.T, strict=True):
+            kind = np.float32 if columns[i].type == pa.float32() else np.float64
+            columns[i] = pa.array(column.astype(kind), from_pandas=True)
+        part = pa.table(columns, self.sheet.header)
+        if self.sheet.schema is not None and (pandas := self.sheet.schema.pandas_metadata):
+            # That is where pandas keeps its index. The readings have become floats.
+            kinds = {self.sheet.header[i]: f"float{columns[i].type.bit_width}" for i in self.values}
+            for entry in pandas.get("columns", []):
+                if name := kinds.get(entry.get("field_name")):
+                    entry.update(pandas_type=name, numpy_type=name, metadata=None)
+            part = part.replace_schema_metadata({"pandas": json.dumps(pandas)})
+        self._store(file, part)
+
+    def join(self, file: BinaryIO, parts: list[Path]) -> None:
+        values = set(self.values)
+        labels = [name for i, name in enumerate(self.sheet.header) if i not in values]
+        with pq.ParquetWriter(file, self._load(parts[0]).schema, use_dictionary=labels) as writer:
+            for part in parts:
+                writer.write_table(self._load(part))
+
+
+class WorkbookWriter(_ArrowParts):
+    """Text is stored as text, so nothing in it is ever run as a formula or made a link."""
+
+    def write_part(self, file: BinaryIO, output: Output) -> None:
+        columns = [
+            column if cells.is_numeric(column.type) else self._text(column)
+            for column in output.block.columns
+        ]
+        filled = np.where(output.kept, output.values, numbers.rounded(output.values))
+        for k, i in enumerate(self.values):  # censored cells and rows aside keep their text
+            text = cells.as_text(columns[i])
+            worded = output.kept[:, k] & (output.aside | cells.matches(text, "^[<>≤≥]"))
+            plain = pa.array(filled[:, k], from_pandas=True).cast(pa.string())
+            columns[i] = pc.if_else(worded, text, plain)
+        self._store(file, pa.table(columns, list(map(str, range(len(columns))))))
+
+    def join(self, file: BinaryIO, parts: list[Path]) -> None:
+        import xlsxwriter
+
+        options = {"constant_memory": True, "tmpdir": str(parts[0].parent)}
+        with xlsxwriter.Workbook(file, options) as book:
+            page, row = book.add_worksheet("filled"), int(self.sheet.named)
+            self._formats = [
+                book.add_format({"num_format": text})
+                for text in ("yyyy-mm-dd", "yyyy-mm-dd hh:mm:ss")
+            ]
+            page.set_column(0, 0, 20)
+            for column, name in enumerate(self.sheet.header if self.sheet.named else ()):
+                page.write_string(0, column, name)
+            for part in map(self._load, parts):
+                kinds = self._kinds(part.schema)
+                for cells_of_row in zip(*(c.to_pylist() for c in part.columns), strict=True):
+                    for column, cell in enumerate(cells_of_row):
+                        if cell is not None and cell != "":
+                            self._write(page, row, column, cell, kinds[column])
+                    row += 1
+
+    def _kinds(self, schema: pa.Schema) -> list[type]:
+        kinds = list(self.sheet.cell_types) or [str] * len(schema)
+        for i, kind in enumerate(self.sheet.schema.types if self.sheet.schema else ()):
+            kinds[i] = dt.datetime if pa.types.is_temporal(kind) else str
+        for i in self.values:
+            kinds[i] = float
+        return [
+            float if cells.is_numeric(t) else k for k, t in zip(kinds, schema.types, strict=True)
+        ]
+
+    def _write(self, page: Any, row: int, column: int, cell: Any, kind: type) -> None:
+        with contextlib.suppress(ValueError, TypeError):
+            # A workbook's numbers have 15 digits and no leading zeros; an id may have either.
+            if kind is float and not _is_id(str(cell)):
+                return page.write_number(row, column, float(cell))
+            if kind is dt.datetime and (moment := dt.datetime.fromisoformat(cell)).year > 1900:
+                return page.write_datetime(row, column, moment, self._formats[len(cell) > 10])
+        page.write_string(row, column, str(cell))
+
+
+def _is_id(text: str) -> bool:
+    return text.isdecimal() and (len(text) > 15 or (len(text) > 1 and text[0] == "0"))
+
+
+class ArrayWriter(Writer):
+    def __init__(self, path: Path, table: Table) -> None:
+        super().__init__(path, table)
+        if table.roles.layout == "long":
+            raise ValueError(
+                f"Cannot write {path}: an array has no place for a long table's times and "
+                "stations. End its name in .csv or .parquet."
+            )
+        columns = next(self.sheet.blocks()).columns
+        single = all(columns[i].type == pa.float32() for i in self.values)
+        self.dtype = np.dtype(np.float32 if single else np.float64)
+
+    def write_part(self, file: BinaryIO, output: Output) -> None:
+        file.write(output.without_aside().values.astype(self.dtype).tobytes())
+
+    def join(self, file: BinaryIO, parts: list[Path]) -> None:
+        shape = (int((self.table.offsets >= 0).sum()), len(self.values))
+        header = {"descr": self.dtype.str, "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        super().join(file, parts)
+
+
+def _ending(path: Path) -> str:
+    """The name's ending, beneath any .gz."""
+    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).suffix.lower()
+
+
+def require_writable(path: Path) -> None:
+    """Refuse a name that promises a format which we do not write."""
+    ending, packed = _ending(path), path.suffix.lower() == ".gz"
+    if ending in _FOREIGN or (packed and ending in _WRITTEN and ending not in _TEXT):
+        raise ValueError(
+            f"Cannot write {path}: {ending}{'.gz' * packed} is not a format that dgff writes. End "
+            "its name in .csv, .tsv, .csv.gz, .xlsx, .parquet or .npy."
+        )
+
+
+def open_writer(path: Path, table: Table, rows: int) -> Writer:
+    """Choose the format by the name's ending, for an output of so many rows."""
+    ending = _ending(path)
+    if ending == ".xlsx":
+        if rows >= _EXCEL_ROWS or len(table.sheet.header) > _EXCEL_COLUMNS:
+            raise ValueError(
+                f"Cannot write {path}: a workbook holds {_EXCEL_ROWS:,} rows of "
+                f"{_EXCEL_COLUMNS:,} columns. End its name in .csv or .parquet."
+            )
+        return WorkbookWriter(path, table)
+    if ending in (".parquet", ".pq"):
+        return ParquetWriter(path, table)
+    if ending == ".npy":
+        return ArrayWriter(path, table)
+    if ending not in (*_TEXT, _ending(Path(table.sheet.source))):
+        table.hints.warn(f"{ending} is no ending that dgff knows, so {path} is CSV text.")
+    return TextWriter(path, table)

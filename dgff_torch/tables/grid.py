@@ -1,0 +1,70 @@
+"""Readings as numbers by series, time and station: in memory, or in a file of any size."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+_PIECE = 2**20
+# Mapped pages count as this process's memory, so a larger file is mapped anew for each access.
+_KEPT_MAPPED = 2**24
+
+
+class Grid:
+    """An array of float64, (series, times, stations). Several processes may open one file."""
+
+    def __init__(self, shape: tuple[int, int, int], path: Path | None = None) -> None:
+        self.shape, self.size, self.path = shape, math.prod(shape), path
+        self._cells = np.full(self.size, np.nan) if path is None else None
+
+    def clear(self) -> None:
+        """Make the file, full of gaps. Writing it out shows at once whether the disk has room."""
+        assert self.path is not None
+        gaps = np.full(min(_PIECE, self.size), np.nan)
+        with self.path.open("wb") as file:
+            for start in range(0, self.size, _PIECE):
+                file.write(gaps[: self.size - start].data)
+
+    @property
+    def cells(self) -> np.ndarray:
+        """All of them, flat, to be read or written at scattered places."""
+        if self._cells is not None or self.path is None:
+            return np.asarray(self._cells)
+        mapped = np.asarray(np.memmap(self.path, np.float64, "r+", shape=(self.size,)))
+        self._cells = mapped if self.size <= _KEPT_MAPPED else None
+        return mapped
+
+    def read(self, series: int, start: int, stop: int) -> np.ndarray:
+        """A copy of consecutive rows."""
+        _, times, width = self.shape
+        first, count = (series * times + start) * width, (min(stop, times) - start) * width
+        if self.path is None:
+            return self.cells[first : first + count].reshape(-1, width).copy()
+        return np.fromfile(self.path, np.float64, count, offset=8 * first).reshape(-1, width)
+
+    def write(self, series: int, start: int, rows: np.ndarray) -> None:
+        """Replace consecutive rows, for good."""
+        first = (series * self.shape[1] + start) * self.shape[2]
+        if self.path is None:
+            self.cells[first : first + rows.size] = rows.ravel()
+            return
+        with self.path.open("r+b") as file:
+            file.seek(8 * first)
+            file.write(np.ascontiguousarray(rows, np.float64).data)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def pieces(self, series: int) -> Iterator[tuple[int, np.ndarray]]:
+        """A series from top to bottom, as first rows and rows."""
+        rows = max(_PIECE // self.shape[2], 1)
+        for start in range(0, self.shape[1], rows):
+            yield start, self.read(series, start, start + rows)
+
+    def close(self) -> None:
+        """Let go of the file."""
+        if self.path is not None:
+            self._cells = None

@@ -1,0 +1,202 @@
+"""Cells to numbers and back, a whole array at a time."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from . import cells
+from .hints import Hints
+
+#: Names a cell by its index, for a message.
+Place = Callable[[int], str]
+
+_DIGITS = 10
+_PLAIN = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+_CENSORED = r"^[<>≤≥]=? ?"
+_OTHER = {".": ",", ",": "."}
+
+
+class Notation:
+    """How one file writes its numbers: learn it from the cells, `settle`, then `parse`.
+
+    A cell such as 1.234 could be either of two numbers, so the rest of the file decides.
+    """
+
+    def __init__(self, source: str, separator: str, hints: Hints, decimal: str | None) -> None:
+        self.source, self.separator, self.hints = source, separator, hints
+        self.decimal = hints.decimal or _OTHER.get(hints.thousands or "") or decimal or ""
+        self.thousands = hints.thousands or ""
+        #: What parsing has met: markers and unusual gaps, and censored cells.
+        self.marks: set[str] = set()
+        self.censored: Counter[str] = Counter()
+        #: Whether some cell has had more to it than a plain number.
+        self.unusual = False
+        self._decimals, self._groups = Counter[str](), Counter[str]()  # cells that prove a mark
+        self._open: dict[str, set[str]] = {".": set(), ",": set()}  # cells like 1.234
+        self._small: set[str] = set()  # whole numbers below 1000, which need no mark
+        self._hundreds = False
+
+    def learn(self, text: pa.Array) -> None:
+        """Gather evidence from some cells."""
+        proven = [mark for mark in ".," if self._decimals[mark]]
+        if proven and not pc.any(pc.match_substring(text, _OTHER[proven[0]])).as_py():
+            return
+        text = pc.unique(text)
+        text = text.filter(
+            cells.matches(text, cells.NUMBER) & ~cells.is_gap(text, self.hints.missing)
+        )
+        text = pc.replace_substring_regex(text, rf"^[^0-9.,]+|[{cells.SPACERS}%]", "")
+        for mark in ".,":
+            own = re.escape(mark)
+            grouped = cells.matches(text, rf"^[1-9][0-9]{{0,2}}({own}[0-9]{{3}})+([^0-9].*)?$")
+            either = cells.matches(text, rf"^[1-9][0-9]{{0,2}}{own}[0-9]{{3}}$")
+            last = cells.matches(text, rf"^[^{own}]*{own}[0-9]*([eE].*)?$")
+            self._decimals[mark] += int((last & ~either).sum())
+            self._groups[mark] += int((grouped & ~either & ~last).sum())
+            self._open[mark].update(text.filter(either)[:1000].to_pylist())
+        self._small.update(text.filter(cells.matches(text, "^[1-9][0-9]{0,2}$")).to_pylist())
+        self._hundreds |= bool(cells.matches(text, "^[1-9][0-9]{2}([.,][0-9]{1,2})?$").any())
+
+    def settle(self) -> None:
+        """Decide on the marks, or refuse if the cells leave two readings open."""
+        votes = {mark: self._decimals[mark] + self._groups[_OTHER[mark]] for mark in ".,"}
+        given = bool(self.decimal)
+        if not given and any(votes.values()):
+            self.decimal = max(votes, key=votes.__getitem__)
+        elif not given:
+            return self._settle_without_proof()
+        other = _OTHER[self.decimal]
+        # Among small numbers a lone 1.250 is more likely a slip of the decimal mark.
+        likely = self._hundreds or (given and len(self._open[other]) > 1)
+        if self._groups[other] or (self._open[other] and likely):
+            self.thousands = other
+
+    def _settle_without_proof(self) -> None:
+        mark = max(".,", key=lambda mark: len(self._open[mark]))
+        if not self._open[mark]:
+            self.decimal = "," if self.separator == ";" else "."
+            return
+        example, small = min(self._open[mark]), self._small - {"9", "99", "999"}
+        # Whoever writes 1.080 for a fraction writes 987.000 too, not 987.
+        padded = len(small) > 2 and any(cell.endswith("0") for cell in self._open[mark])
+        beside_hundreds = sum(len(cell) == 3 for cell in small) > len(small) / 2
+        if padded or (beside_hundreds and mark == self.separator):
+            self.decimal, self.thousands = _OTHER[mark], mark
+            self.hints.warn(
+                f"{self.source}: read the {mark!r} in {example} as a thousands mark, since "
+                f"{max(small, key=int)} has none. If it marks decimals, pass --decimal {mark}"
+            )
+            return
+        leading = np.median([int(cell[:-4]) for cell in self._open[mark]])
+        if (beside_hundreds and leading < 100 and self.separator != ",") or (
+            mark == "," and self.separator != ";"
+        ):
+            raise ValueError(
+                f"{self.source}: the {mark!r} in {example} could mark decimals or thousands. "
+                f"Pass --decimal {mark} or --thousands {mark} to say which."
+            )
+        self.decimal = mark
+        if self.separator != ",":
+            self.hints.note(
+                f"{self.source}: read the {mark!r} in {example} as a decimal mark. "
+                f"If it marks thousands, pass --thousands {mark}"
+            )
+
+    def parse(self, column: pa.Array, place: Place) -> np.ndarray:
+        """Convert cells to float64, with NaN for gaps. "<x" counts as x / 2, and ">x" as x."""
+        if cells.is_numeric(column.type):
+            wide = column if column.type == pa.float32() else column.cast(pa.float64(), safe=False)
+            return self._checked(wide.to_numpy(zero_copy_only=False), place)
+        text = column if column.type == pa.string() else cells.as_text(column)
+        gaps = cells.is_gap(text, self.hints.missing)
+        self.marks.update(pc.unique(text.filter(gaps)).to_pylist())
+        written = pc.if_else(gaps, pa.scalar(None, pa.string()), text)
+        try:
+            values = self._plain(written).cast(pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            values = self._parse_unusual(written, place)
+        return self._checked(values, place)
+
+    def ungrouped(self, text: pa.Array) -> pa.Array:
+        """Cells without their thousands marks. A mark in a wrong place stays, and fails later."""
+        marks = cells.SPACERS + self.thousands
+        head = rf"^[^0-9.,]*[1-9][0-9]{{0,2}}([{marks}][0-9]{{2,3}})*[{marks}][0-9]{{3}}"
+        grouped = cells.matches(text, rf"{head}([{self.decimal}][0-9]*)?$")
+        if not grouped.any():
+            return text
+        return pc.if_else(grouped, pc.replace_substring_regex(text, f"[{marks}]", ""), text)
+
+    def _plain(self, text: pa.Array) -> pa.Array:
+        if self.thousands:
+            text = self.ungrouped(text)
+        if self.decimal == ",":  # a point that is left must not pass for the decimal mark
+            text = pc.replace_substring(pc.replace_substring(text, ".", ",,"), ",", ".")
+        return text
+
+    def _parse_unusual(self, written: pa.Array, place: Place) -> np.ndarray:
+        censored, self.unusual = cells.matches(written, _CENSORED), True
+        text = pc.replace_substring_regex(written, f"{_CENSORED}| ?%$", "")
+        text = self._plain(self.ungrouped(pc.replace_substring(text, "\N{MINUS SIGN}", "-")))
+        valid = pc.match_substring_regex(text, rf"(?i){_PLAIN}|^[+-]?inf(inity)?$")
+        if (bad := pc.index(valid, False).as_py()) >= 0:
+            raise ValueError(f"{place(bad)}: {self._why_not(written[bad].as_py())}")
+        values = text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        self.censored.update(written.filter(censored).to_pylist())
+        return np.where(cells.matches(written, "^[<≤]") & (values > 0), values / 2, values)
+
+    def _checked(self, values: np.ndarray, place: Place) -> np.ndarray:
+        """Blank the numbers that stand for gaps, and refuse infinite ones."""
+        exact = values.astype(np.float64)
+        for word in self.hints.missing:
+            with contextlib.suppress(ValueError), np.errstate(over="ignore"):
+                if (marked := values == float(word.replace(",", "."))).any():
+                    exact[marked] = np.nan
+                    self.marks.add(word)
+        if np.isinf(exact).any():
+            where = place(int(np.isinf(exact).argmax()))
+            raise ValueError(
+                f"{where}: the value is infinite. If it marks a gap, pass --missing inf."
+            )
+        return exact
+
+    def _why_not(self, text: str) -> str:
+        shown = repr(text if len(text) < 40 else text[:37] + "...")
+        if re.fullmatch(rf"[+-]?[0-9][0-9.,{cells.SPACERS}]*", text):
+            return (
+                f"{shown} is not a number with the decimal mark {self.decimal!r}. Use one decimal "
+                "mark throughout, or name the marks with --decimal and --thousands."
+            )
+        if re.fullmatch(r"(?i)<.*|n\.?d\.?|b[dq]l|lo[dq]|trace", text):
+            return (
+                f"{shown} may be a censored value, below a detection limit that it does not give. "
+                "Write the limit, as in <0.5; or, if it marks a gap, pass it to --missing."
+            )
+        return f"{shown} is not a number. Correct it or, if it marks a gap, pass it to --missing."
+
+
+def render(values: np.ndarray, decimal: str) -> pa.Array:
+    """The shortest text that reads back as each number; NaN becomes an empty cell."""
+    text = pa.array(values, from_pandas=True).cast(pa.string()).fill_null("")
+    return text if decimal == "." else pc.replace_substring(text, ".", decimal)
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """Keep ten significant digits: more would only show rounding errors."""
+    with np.errstate(all="ignore"):
+        scale = 10 ** (_DIGITS - np.ceil(np.log10(np.abs(values))))
+        return np.where((scale >= 1) & (scale < 1e22), np.round(values * scale) / scale, values)
+
+
+def roughly(text: pa.Array) -> np.ndarray:
+    """Cells as numbers, NaN where they are none, with either mark for decimals. For guessing."""
+    text = pc.replace_substring(pc.replace_substring(text, ",", "."), "\N{MINUS SIGN}", "-")
+    text = pc.if_else(pc.match_substring_regex(text, _PLAIN), text, pa.scalar(None, pa.string()))
+    values = text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    return np.where(np.isfinite(values), values, np.nan)

@@ -1,0 +1,155 @@
+"""What the columns of a sheet hold, judged on a sample of its rows."""
+
+from __future__ import annotations
+
+import functools
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from . import cells, numbers
+from .hints import Hints
+from .sheet import Block, Sheet
+from .times import stamps
+
+_SAMPLE_CELLS = 600_000
+
+
+class Column:
+    """One column's sample. Each fact is worked out when it is first asked for."""
+
+    def __init__(self, name: str, array: pa.Array, markers: tuple[str, ...] = ()) -> None:
+        self.name, self.array, self.markers = name, array, markers
+
+    def is_called(self, pattern: str) -> bool:
+        """Whether the header, without a unit in brackets, is one of some words."""
+        name = re.sub(r"\s*[(\[].*", "", self.name[:100]).strip()
+        return bool(re.fullmatch(pattern, name, re.I))
+
+    @functools.cached_property
+    def text(self) -> pa.Array:
+        return cells.as_text(self.array)
+
+    @functools.cached_property
+    def gaps(self) -> np.ndarray:
+        return cells.is_gap(self.text, self.markers)
+
+    @functools.cached_property
+    def encoded(self) -> tuple[np.ndarray, pa.Array]:
+        return cells.encoded(self.text)
+
+    @property
+    def distinct(self) -> int:
+        return len(self.encoded[1])
+
+    @functools.cached_property
+    def is_numeric(self) -> bool:
+        """Whether half its cells are numbers, gaps aside. An empty column is numeric."""
+        if not _is_text(self.array.type):
+            return cells.is_numeric(self.array.type)
+        return 2 * self._count(cells.NUMBER) >= (~self.gaps).sum()
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """The cells that are numbers."""
+        values = numbers.roughly(self.text)
+        return values[~np.isnan(values)]
+
+    @functools.cached_property
+    def is_whole(self) -> bool:
+        """Whether it holds whole numbers, in nearly all rows: it could be a key."""
+        whole = self._count(r"^-?[0-9]{1,19}(\.0)?$")
+        return whole == self._count(cells.NUMBER) and whole >= max(0.8 * len(self.text) - 2, 1)
+
+    def spans(self, low: int, high: int) -> bool:
+        """Whether it holds whole numbers from low to high."""
+        if not (self.is_whole and len(self.values)):
+            return False
+        return bool(low <= self.values.min() and self.values.max() <= high)
+
+    @property
+    def is_counter(self) -> bool:
+        """Whether it numbers the rows."""
+        steps = np.diff(self.values)
+        return self.is_whole and len(steps) > 2 and not self.gaps.any() and bool((steps == 1).all())
+
+    @functools.cached_property
+    def is_stamps(self) -> bool:
+        """Whether most cells are timestamps; all of them, if they could be plain numbers."""
+        if pa.types.is_floating(self.array.type):
+            return False
+        text = self.encoded[1].filter(~cells.is_gap(self.encoded[1]))[:2000]
+        if not cells.matches(text, stamps.STAMP).any():
+            return False
+        spelled = stamps.Spelled(text)
+        valid = max(spelled.read(order).valid.sum() for order in spelled.orders)
+        digits = cells.matches(text, cells.NUMBER).sum()
+        return bool(valid >= max(digits, 1) and (2 * valid >= len(text) or valid >= len(text) - 3))
+
+    @property
+    def is_clock(self) -> bool:
+        """Whether most cells are times of day."""
+        return 2 * self._count(stamps.CLOCK) > max((~self.gaps).sum(), 1)
+
+    def _count(self, pattern: str) -> int:
+        codes, distinct = self.encoded
+        return int((cells.matches(distinct, pattern)[codes] & ~self.gaps).sum())
+
+
+class Profile:
+    """A sample of a sheet: its first block or, once `spread`, rows drawn from all of it."""
+
+    def __init__(self, sheet: Sheet, hints: Hints) -> None:
+        self.sheet, self.markers = sheet, hints.missing
+        first = next(sheet.blocks(), None)
+        if first is None or not sheet.header:
+            raise ValueError(
+                f"{sheet.source} is empty but for its header. Expected a row per signal."
+            )
+        #: The share of the sheet's rows in the sample, as far as is known.
+        self.share = 1.0
+        self._use(first)
+
+    def __getitem__(self, i: int) -> Column:
+        if i not in self._columns:
+            name = self.sheet.header[i] if self.sheet.named else ""
+            self._columns[i] = Column(name, self.block.columns[i], self.markers)
+        return self._columns[i]
+
+    def spread(self) -> None:
+        """Sample the whole sheet: the first rows of a sorted one show one time or one station."""
+        most, random = max(_SAMPLE_CELLS // len(self.sheet.header), 100), np.random.default_rng(0)
+        parts: list[Block] = []
+        for block in self.sheet.blocks():
+            if sum(part.rows for part in parts) > most:
+                self.share /= 2
+                parts = [part.take(random.random(part.rows) < 0.5) for part in parts]
+            parts.append(block.take(random.random(block.rows) < self.share))
+        self._use(Block.joined(parts))
+
+    def combinations(self, columns: list[int]) -> int:
+        """How many distinct rows these columns have together."""
+        key = np.zeros(self.block.rows, np.int64)
+        for i in columns:
+            key = np.unique(key * self[i].distinct + self[i].encoded[0], return_inverse=True)[1]
+        return int(key.max(initial=-1)) + 1
+
+    def follows(self, column: int, keys: list[int]) -> bool:
+        """Whether the keys settle a column's cell, as a station does its height."""
+        count = self.combinations(keys)
+        return count < self.block.rows and self.combinations([*keys, column]) == count
+
+    def without(self, rows: np.ndarray) -> None:
+        """Leave rows out of the sample."""
+        if rows.any() and not rows.all():
+            self._use(self.block.take(~rows))
+
+    def _use(self, block: Block) -> None:
+        self.block = block
+        self._columns: dict[int, Column] = {}
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return kind in (pa.string(), pa.large_string(), pa.string_view())

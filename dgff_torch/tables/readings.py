@@ -1,0 +1,186 @@
+"""A table's grid as tensors whose columns are a graph's nodes."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._names import clean, listed, loose, match, natural
+from .grid import Grid
+from .table import Table
+
+_FIT_CELLS, _FIT_ROWS, _FIT_STRETCHES = 3_000_000, 10_000, 20
+# An outage may be longer than a window's margin. Look so many margins further for its end.
+_FURTHEST = 32
+
+
+class Readings:
+    """Rows as float64 tensors (T, N). A node without a column is a gap in every row."""
+
+    def __init__(self, table: Table, grid: Grid, names: list[str], nodes: list[int]) -> None:
+        """`names` are those of all the nodes, and `nodes` gives each station its own."""
+        self.table, self.grid, self.names, self.nodes = table, grid, names, nodes
+        self.length = table.shape[1]
+
+    def rows(self, series: int, start: int, stop: int) -> Tensor:
+        values = self.grid.read(series, start, stop)
+        y = np.full((len(values), len(self.names)), np.nan)
+        y[:, self.nodes] = values
+        return torch.from_numpy(y)
+
+    def columns(self, x: Tensor) -> np.ndarray:
+        """Undo the ordering of `rows`."""
+        return x.detach().cpu().double().numpy()[:, self.nodes]
+
+    def window(self, series: int, start: int, stop: int, margin: int) -> tuple[Tensor, slice]:
+        """Some rows with at least a margin on each side, and where they lie in that window."""
+        first, last = max(start - margin, 0), min(stop + margin, self.length)
+        for _ in range(_FURTHEST if margin else 0):
+            if first and np.isnan(self.grid.read(series, first, start)).all():
+                first = max(first - margin, 0)
+            elif last < self.length and np.isnan(self.grid.read(series, stop, last)).all():
+                last = min(last + margin, self.length)
+            else:
+                break
+        return self.rows(series, first, last), slice(start - first, min(stop, last) - first)
+
+    def sample(self, series: int, most: int | None) -> tuple[Tensor, Tensor]:
+        """Rows to fit to, (stretches, T, N): all, or else stretches spread over the table.
+
+        Also which of them the output has, since the rest only keep a break's two sides apart.
+        """
+        most = most or max(min(_FIT_CELLS // len(self.names), _FIT_ROWS), 32)
+        length = self.length if self.length <= most else max(most // _FIT_STRETCHES, min(most, 100))
+        count = max(min(most, self.length) // length, 1)
+        starts = np.linspace(0, self.length // length - 1, count).round().astype(int) * length
+        y = torch.stack([self.rows(series, start, start + length) for start in starts])
+        wanted = np.full(self.length, self.table.roles.layout == "long")
+        wanted[self.table.axis.slots] = True
+        return y, torch.from_numpy(wanted[starts[:, None] + np.arange(length)])
+
+
+def numbered(names: list[str]) -> bool:
+    """Whether the names are all whole numbers, which gives the nodes an order of their own."""
+    return all(name.isdecimal() for name in names)
+
+
+def counted(names: list[str]) -> bool:
+    """Whether the names only count, from 0 or from 1."""
+    return any(names == [str(i + start) for i in range(len(names))] for start in (0, 1))
+
+
+def own_nodes(table: Table) -> tuple[list[str], list[int]]:
+    """Without a graph: the stations in an order that depends on no layout, and each one's node."""
+    names = sorted(table.names, key=natural)
+    number = {name: i for i, name in enumerate(names)}
+    return names, [number[name] for name in table.names]
+
+
+def place(
+    table: Table, names: list[str] | None, size: int, fitted: list[str] | None = None
+) -> tuple[list[str], list[int]]:
+    """Match a table's stations to a graph. Return the nodes' names, and each station's node.
+
+    Args:
+        table: The readings.
+        names: The graph's names for its nodes, if it has any.
+        size: The number of nodes.
+        fitted: The columns of the table that a model was fitted to.
+    """
+    source, whole = table.sheet.source, len(table.names) == size
+    if not table.is_named:
+        return _place_unnamed(table, names or list(map(str, range(size))), fitted)
+    if names is None:
+        keys = {loose(name) for name in table.names}
+        for start, proof in ((0, "0"), (1, str(size))):
+            if proof in keys and all(_is_below(key, size + start, start) for key in keys):
+                names = [str(i + start) for i in range(size)]
+                return names, _matched(table, names)
+        if not whole:
+            raise ValueError(
+                f"{source} has {len(table.names):,} stations, and the graph has {size:,} nodes "
+                f"without names. Give each node a column, in order; or number the columns, and "
+                f"include 0 or {size} to show where counting starts. An empty column will do."
+            )
+        return by_position(table)
+    if whole and min(found := match(table.names, names)) < 0:
+        if counted(names) and max(found) < 0:
+            return by_position(table)
+        if table.names == list(map(str, range(size))) and not numbered(names):
+            return _place_unnamed(table, names, fitted)
+    return names, _matched(table, names)
+
+
+def by_position(table: Table) -> tuple[list[str], list[int]]:
+    """Take the stations for the nodes in their order, where the table gives them one."""
+    if table.roles.layout == "long" and table.names != sorted(table.names, key=natural):
+        raise ValueError(
+            f"The graph does not name its nodes as {table.sheet.source} does, and the rows give "
+            "the stations no clear order. Label the graph, or sort the table by station."
+        )
+    table.hints.note(f"The graph's nodes were taken in the order of {listed(table.names, 3)}.")
+    return table.names, list(range(len(table.names)))
+
+
+def _is_below(key: str, stop: int, start: int) -> bool:
+    return key.isdecimal() and len(key) < 12 and start <= int(key) < stop
+
+
+def _place_unnamed(
+    table: Table, names: list[str], fitted: list[str] | None
+) -> tuple[list[str], list[int]]:
+    source, size = table.sheet.source, len(names)
+    if len(table.names) != size:
+        raise ValueError(
+            f"{source} has {len(table.names)} columns, but the graph has {size} nodes. A table "
+            "without a header needs a column for every node, in order (see also --header)."
+        )
+    if not fitted or numbered(names):
+        return names, list(range(size))
+    if len(fitted) != size:
+        raise ValueError(
+            f"{source} has no column names, and the table that the model was fitted to did not "
+            "give every node a place. Use CSV or Parquet with a header."
+        )
+    return names, match(fitted, names)
+
+
+def _matched(table: Table, names: list[str]) -> list[int]:
+    nodes = match(table.names, names)
+    require_matched(table, nodes, names)
+    pairs = zip(table.names, nodes, strict=True)
+    if inexact := [(name, names[i]) for name, i in pairs if clean(name) != clean(names[i])]:
+        table.hints.note(
+            f"{len(inexact):,} names match the graph's only loosely, as {inexact[0][0]!r} does "
+            f"{inexact[0][1]!r}. The output keeps the table's spelling."
+        )
+    return nodes
+
+
+def require_matched(table: Table, nodes: list[int], names: list[str]) -> None:
+    """Refuse a table with a station that is no node."""
+    strangers = [name for name, node in zip(table.names, nodes, strict=True) if node < 0]
+    if not strangers:
+        if len(set(nodes)) < len(nodes):
+            raise ValueError(f"{table.sheet.source} spells one node in two ways. Use one spelling.")
+        return
+    name, more = strangers[0], f" (nor are {len(strangers) - 1} more)" * (len(strangers) > 1)
+    wide = table.roles.layout == "wide"
+    remedy = "Add it to the graph, or " + (
+        "name it with --label if it holds no readings." if wide else "drop its rows."
+    )
+    if alike := [other for other in names if _skeleton(other) == _skeleton(name)]:
+        remedy = (
+            f"The graph has {alike[0]!r}; give each station one spelling (see also --encoding)."
+        )
+    elif len(strangers) == len(nodes):
+        remedy = f"Its nodes are {listed(names, 3)}. See --graph-columns, --station and --layout."
+    raise ValueError(
+        f"{table.sheet.source}, {'column' if wide else 'station'} {name!r}: this is not a node of "
+        f"the graph{more}. {remedy}"
+    )
+
+
+def _skeleton(name: str) -> str:
+    return loose(name.encode("ascii", "ignore").decode())

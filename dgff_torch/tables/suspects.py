@@ -1,0 +1,135 @@
+"""Name what looks wrong in a table that was read: codes for gaps, dead stations, unused markers."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from .._names import listed
+from . import cells
+from .grid import Grid
+from .table import Table
+
+# So many distinct values at each end may be codes; the others are the readings' range.
+_TAIL = 3
+# A repeated value is suspect when the gap to the rest is so many times their range. The usual
+# codes need much less, and within one station's readings alone they need more again.
+_FAR, _FAR_FOR_A_CODE, _FAR_AT_A_STATION = 2.0, 0.5, 3.0
+_CODE = r"-?(99+(\.9+)?|[6-8]{3,}(\.[6-8]+)?|99+[5-8]|3276[78]|65535|214748364[78])|-1000+"
+
+
+def inspect(table: Table, grid: Grid, markers: tuple[str, ...]) -> None:
+    """Add warnings to the table's hints, and take the usual codes for gaps out of the grid.
+
+    `markers` are those that the user has just given, and not those that a model remembers.
+    """
+    source, hints, total = table.sheet.source, table.hints, 0
+    for series, name in enumerate(table.series):
+        where = f"{source}, {name}" if name else source
+        counts, ends = np.zeros(grid.shape[2], np.int64), np.zeros(0)
+        for _, rows in grid.pieces(series):
+            counts += (~np.isnan(rows)).sum(0)
+            distinct = np.union1d(ends, rows[~np.isnan(rows)])
+            ends = np.union1d(distinct[: 2 * _TAIL], distinct[-2 * _TAIL :])
+        counts -= _report_far_values(table, grid, series, ends, where)
+        total += counts.sum()
+        if dead := [table.names[i] for i in np.flatnonzero((counts == 0) & _listed(table, series))]:
+            hints.warn(
+                f"{where}: no reading at all at {listed(dead, 20)}. "
+                "What is filled there rests on other stations alone."
+            )
+    if not total:
+        raise ValueError(f"{source} has no reading: every cell is a gap.")
+    _report_marks(table, markers)
+
+
+def _listed(table: Table, series: int) -> np.ndarray | bool:
+    """The stations that have rows for a series."""
+    if not table.roles.by or table.roles.layout == "wide":
+        return True
+    _, times, width = table.shape
+    groups = int(table.offsets.max()) // (times * width) + 1
+    own = table.offsets[table.offsets // (times * width) == series % groups]
+    return np.bincount(own % width, minlength=width) > 0
+
+
+def _is_code(value: float) -> bool:
+    return (
+        abs(value) >= 1e20
+        or bool(re.fullmatch(_CODE, f"{float(f'{value:.7g}'):.10g}"))
+        or (value.is_integer() and bool(re.fullmatch(_CODE, str(int(value)))))
+    )
+
+
+def _far(distinct: np.ndarray, plain: float, code: float) -> list[float]:
+    """The values at the ends of sorted, distinct ones that stand apart from the others."""
+    if len(distinct) < 2 * _TAIL + 2:
+        inner = [value for value in distinct.tolist() if not _is_code(value)]
+        reach = 10 * max(map(abs, inner), default=np.inf)
+        return [value for value in distinct.tolist() if _is_code(value) and abs(value) > reach]
+    width, found = distinct[-1 - _TAIL] - distinct[_TAIL], []
+    for values in (distinct.tolist(), distinct[::-1].tolist()):
+        for k, value in enumerate(values[:_TAIL]):
+            gap = max(abs(values[j + 1] - values[j]) for j in range(k, _TAIL))
+            lone_sign = value < 0 <= values[_TAIL] and all(map(_is_code, _negative(values)))
+            if gap > plain * width or (_is_code(value) and (gap > code * width or lone_sign)):
+                found.append(value)
+    return found
+
+
+def _negative(values: list[float]) -> list[float]:
+    return [value for value in values[:_TAIL] if value < 0]
+
+
+def _report_far_values(
+    table: Table, grid: Grid, series: int, ends: np.ndarray, where: str
+) -> np.ndarray:
+    """Return how many cells of each station were taken out."""
+    with np.errstate(all="ignore"):
+        far, local = _far(ends, _FAR, _FAR_FOR_A_CODE), set()
+        # Where stations differ much in size, a code may hide among the readings of the largest.
+        first = next(grid.pieces(series))[1]
+        if len(first) > 20:
+            extremes = np.stack([np.fmin.reduce(first), np.fmax.reduce(first)])
+            codes = [v for v in np.unique(extremes).tolist() if abs(v) > 900 and _is_code(v)]
+            for column in first.T[np.isin(extremes, codes).any(0)]:
+                distinct = np.unique(column[~np.isnan(column)])
+                local.update(_far(distinct, np.inf, _FAR_AT_A_STATION))
+    removed = np.zeros(grid.shape[2], np.int64)
+    for value in dict.fromkeys([*far, *sorted(local)]):
+        certain = value in far and _is_code(value)
+        count = sum((rows == value).sum(0) for _, rows in grid.pieces(series))
+        if np.sum(count) < (1 if certain and abs(value) > 900 else 2):
+            continue
+        if certain := certain and (value < 0 or np.sum(count) > 1):
+            removed += count
+            for start, rows in grid.pieces(series):
+                if (rows == value).any():
+                    grid.write(series, start, np.where(rows == value, np.nan, rows))
+        outcome = (
+            "They stay as written, but inform no fill" if certain else "They count as readings"
+        )
+        table.hints.warn(
+            f"{where}: {np.sum(count):,} cells hold {value:.15g}, far outside the other readings. "
+            f"{outcome}. If they mark gaps, pass --missing {value:.15g} to have them filled."
+        )
+    return removed
+
+
+def _report_marks(table: Table, markers: tuple[str, ...]) -> None:
+    source, hints, notation = table.sheet.source, table.hints, table.notation
+    met = {mark.strip().lower() for mark in notation.marks}
+    if guessed := sorted(met - {*cells.GAPS, *(word.strip().lower() for word in hints.missing)}):
+        hints.note(f"{source}: read {listed(map(repr, guessed))} as gaps.")
+    if notation.censored:
+        hints.warn(
+            f"{source}: {notation.censored.total():,} cells are censored at a detection limit "
+            f"({listed(sorted(notation.censored), 3)}). They stay as written in text; as numbers, "
+            "<x counts as half of x and >x as x."
+        )
+    if unused := [word for word in markers if word.strip().lower() not in met]:
+        hints.warn(
+            f"{source}: no reading holds {listed(unused)}, which --missing names. "
+            "Check its spelling against the file."
+        )

@@ -1,0 +1,263 @@
+"""A sheet that is understood: every reading has its place in a grid, whatever the layout."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from .._names import listed
+from . import aside, cells, limits
+from .grid import Grid
+from .hints import Hints
+from .numbers import Notation
+from .profile import Profile
+from .roles import Recogniser
+from .scan import Scan
+from .sheet import Block, Known, Sheet
+from .times.axis import Axis, TimeAxis, read_times
+from .times.stamps import Stamps
+from .times.timeline import Step
+
+#: In place of a row's offset: it passes through; it is left out.
+ASIDE, BLANK = -1, -2
+# With a larger share of clashing rows, a key is missing; fewer are slips of the publisher.
+_CLASHES = 0.05
+
+
+class Piece(NamedTuple):
+    """A block, and the offset of each of its rows."""
+
+    block: Block
+    offsets: np.ndarray
+
+
+class Table:
+    """The reading in row r and value column c lies at `offsets[r] + column_offsets[c]` of a grid.
+
+    In a wide table the row gives the time and the column the station, and in a transposed one the
+    reverse. In a long one the row gives both, and the column the series.
+
+    Attributes:
+        names: The stations.
+        series: The name of each quantity, if there are several.
+        shape: That of the grid: series, times, stations.
+    """
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        known: Known,
+        hints: Hints,
+        temporal: bool | None = None,
+        step: Step | None = None,
+    ) -> None:
+        """Understand a sheet.
+
+        Args:
+            sheet: The cells.
+            known: Tells the names of nodes.
+            hints: What the user has settled. What was assumed is added to it.
+            temporal: Whether rows are neighbours in time; None if regular times shall decide.
+            step: The interval between rows that a model expects.
+        """
+        self.sheet, self.hints = sheet, hints
+        profile = Profile(sheet, hints)
+        first = profile.block
+        self.roles = roles = Recogniser(profile, known, hints).roles()
+        self.notation = Notation(sheet.source, sheet.separator, hints, sheet.decimal)
+        scan = Scan(sheet, roles, self.notation)
+        self.notation.settle()
+
+        times, self.date_order = self._times(scan)
+        timed = None if times is None or scan.time is None else times.valid
+        self.lines, apart = scan.lines, aside.find(scan, roles, first, timed, known, hints)
+        data = ~apart & ~scan.blank
+        if not data.any():
+            raise ValueError(
+                f"{sheet.source} is empty but for its header. Expected a row per signal."
+            )
+        self.names, node = _in_use(scan.station, data)
+        groups, group = _in_use(scan.group, data)
+        if roles.layout == "wide":
+            self.names = [sheet.header[i] for i in roles.values]
+        self.axis = self._axis(scan, times, data, group * len(self.names) + node, temporal, step)
+        self._lay_out(groups, group, node, data)
+        self.offsets[scan.blank] = BLANK
+        if apart.any():
+            hints.note(
+                f"{sheet.source}: rows that hold no readings, such as units or totals, stay as "
+                f"they are: {listed(scan.lines[apart][:1000])} (see --aside)."
+            )
+        hints.understood.append(self._describe())
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the stations have names, and not only places."""
+        return self.sheet.named or self.roles.layout != "wide"
+
+    def pieces(self) -> Iterator[Piece]:
+        """The sheet's blocks, without their blank rows."""
+        start = 0
+        for block in self.sheet.blocks():
+            offsets, start = self.offsets[start : start + block.rows], start + block.rows
+            if len(offsets) != block.rows:
+                raise ValueError(f"{self.sheet.source} changed while it was read. Try again.")
+            if (kept := offsets != BLANK).any():
+                yield Piece(block.take(kept), offsets[kept])
+
+    def read(self, piece: Piece) -> np.ndarray:
+        """The readings of a piece, (rows, value columns). Rows that are aside have none."""
+        data, columns = piece.offsets >= 0, self.roles.values
+        block = Block([piece.block.columns[i] for i in columns], piece.block.lines).take(data)
+        values = np.full((len(columns), len(data)), np.nan)
+        # Columns of one type go through the parser together, as it costs much per call.
+        for kind in dict.fromkeys(column.type for column in block.columns):
+            alike = [k for k, column in enumerate(block.columns) if column.type == kind]
+
+            def place(cell: int, alike: list[int] = alike) -> str:
+                k, row = divmod(cell, block.rows)
+                return self.sheet.place(block.lines[row], columns[alike[k]])
+
+            parsed = self.notation.parse(pa.concat_arrays([block.columns[k] for k in alike]), place)
+            values[np.ix_(alike, data) if not data.all() else alike] = parsed.reshape(
+                len(alike), -1
+            )
+        return values.T
+
+    def places(self, piece: Piece) -> np.ndarray:
+        """Where in a grid the cells of `read` lie. Rows that are aside get a stand-in."""
+        return np.maximum(piece.offsets, 0)[:, None] + self.column_offsets
+
+    def load(self, grid: Grid) -> None:
+        """Put every reading into a grid of gaps."""
+        clashes, example = 0, ""
+        for piece in self.pieces():
+            values, target = self.read(piece), grid.cells
+            seen = ~np.isnan(values)
+            places, values = self.places(piece)[seen], values[seen]
+            if self.roles.layout == "wide" and not self.roles.by:
+                target[places] = values
+                continue
+            before = target[places]
+            target[places] = values
+            clash = (target[places] != values) | (~np.isnan(before) & (before != values))
+            if clash.any() and not clashes:
+                name = self.names[places[clash.argmax()] % len(self.names)]
+                example = f"row {piece.block.lines[seen.nonzero()[0][clash.argmax()]]}, at {name}"
+            clashes += int(clash.sum())
+        if clashes:
+            said = (
+                f"{self.sheet.source}: {clashes:,} readings repeat a time and station with another "
+                f"value, as in {example}."
+            )
+            if clashes > max(_CLASHES * len(self.offsets) * len(self.roles.values), 2):
+                raise ValueError(
+                    f"{said} If a column tells such duplicates apart, name it with --by, or with "
+                    "--time if it is part of the time. Otherwise keep one row of each."
+                )
+            self.hints.warn(f"{said} Of such duplicates the last was used, and all are kept.")
+
+    def row_numbers(self) -> np.ndarray:
+        """What a message calls each row of the grid: its line in a wide table, else its count."""
+        numbers = np.arange(1, self.shape[1] + 1)
+        if self.roles.layout == "wide":
+            numbers[self.axis.slots] = self.lines[self.offsets >= 0]
+        return numbers
+
+    def _times(self, scan: Scan) -> tuple[Stamps | None, str]:
+        """The times of the distinct keys, unless too few of the rows have one."""
+        clock, header = self.roles.clock, self.sheet.header
+        if clock is None:
+            return None, ""
+        keys = (
+            scan.time[1] if scan.time else pa.array([header[i].strip() for i in self.roles.values])
+        )
+        times, order = read_times(clock, keys, self.sheet.source, self.hints)
+        if scan.time and times.valid[scan.time[0]].sum() < 0.3 * (~scan.blank).sum():
+            if self.roles.layout == "wide":
+                return None, ""
+            self.roles.clock = clock._replace(parts=["name"] * len(clock.parts))
+            return read_times(self.roles.clock, keys, self.sheet.source, self.hints)
+        return times, order
+
+    def _axis(
+        self,
+        scan: Scan,
+        times: Stamps | None,
+        data: np.ndarray,
+        owners: np.ndarray,
+        temporal: bool | None,
+        step: Step | None,
+    ) -> Axis:
+        roles, across = self.roles, self.roles.layout == "transposed"
+        rows = len(roles.values) if across else int(data.sum())
+        codes = np.arange(rows) if scan.time is None else scan.time[0][data]
+        if roles.clock is None or times is None or not times.valid[codes].any():
+            # For a lone column, the order of the rows is all that there is to go by.
+            return Axis(rows, len(self.names) == 1 if temporal is None else temporal)
+        zone = None
+        if scan.time is not None:
+            column = next(self.sheet.blocks()).columns[roles.clock.columns[0]]
+            zone = getattr(column.type, "tz", None)
+        shared = owners if not across and (roles.layout == "long" or roles.by) else None
+        return TimeAxis(roles.clock, times, codes, shared, temporal, step, zone, self.hints)
+
+    def _lay_out(
+        self, groups: list[str], group: np.ndarray, node: np.ndarray, data: np.ndarray
+    ) -> None:
+        roles, times, width = self.roles, self.axis.length, len(self.names)
+        quantities = (
+            [self.sheet.header[i] for i in roles.values] if roles.layout == "long" else [""]
+        )
+        shown = quantities if len(quantities) > 1 else [""]
+        self.series = [f"{name} {kind}".strip() for name in shown for kind in groups]
+        self.shape = (len(self.series), times, width)
+        cell_count, own = math.prod(self.shape), len(data) * len(roles.values)
+        if cell_count > max(limits.GRID_CELLS, limits.GRID_RATIO * own):
+            raise ValueError(
+                f"{self.sheet.source} spans {times:,} times at {width:,} stations, {cell_count:,} "
+                f"cells for its {own:,} values, which is past the limit. Round the times to a "
+                "common step, or split the table; or see --time, --station and --no-temporal."
+            )
+        offsets, count = group.astype(np.int64) * (times * width), np.arange(len(roles.values))
+        offsets += node
+        if roles.layout == "transposed":
+            self.column_offsets = self.axis.slots * width
+        else:
+            offsets += self.axis.slots * width
+            stride = 1 if roles.layout == "wide" else len(groups) * times * width
+            self.column_offsets = count * stride
+        self.offsets = np.full(len(data), ASIDE)
+        self.offsets[data] = offsets
+
+    def _describe(self) -> str:
+        roles, sheet, count = self.roles, self.sheet, len(self.names)
+        stations = f"{count:,} station{'s' * (count != 1)}"
+        if roles.station is not None:
+            stations += f" in {sheet.title(roles.station)}"
+        timed = roles.clock.columns if roles.clock and roles.layout != "transposed" else []
+        parts = [stations, self.axis.description + f" in {sheet.titles(timed)}" * bool(timed)]
+        if roles.layout == "long":
+            parts.append(f"values in {sheet.titles(roles.values)}")
+        if roles.by:
+            parts.append(f"quantities in {sheet.titles(roles.by)}")
+        used = {*roles.values, *timed, *roles.by, roles.station}
+        if labels := [i for i in range(len(sheet.header)) if i not in used]:
+            parts.append(f"kept as labels, unfilled: {sheet.titles(labels)}")
+        header = "" if sheet.named else ", no header"
+        return f"{sheet.source} ({sheet.form}{header}) is {roles.layout}: {'; '.join(parts)}."
+
+
+def _in_use(
+    key: tuple[np.ndarray, pa.Array] | None, data: np.ndarray
+) -> tuple[list[str], np.ndarray]:
+    """The distinct cells in the rows of readings, and each such row's number among them."""
+    if key is None:
+        return [""], np.zeros(data.sum(), np.int32)
+    codes = key[0][data]
+    used = np.bincount(codes, minlength=len(key[1])) > 0
+    return cells.as_text(key[1]).filter(used).to_pylist(), (used.cumsum(dtype=np.int32) - 1)[codes]

@@ -1,0 +1,189 @@
+"""Put a table's rows on a time axis, as far as its times allow."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+from ..hints import Hints
+from . import zones
+from .clock import Clock
+from .stamps import Stamps
+from .timeline import Step, Timeline, merge_jitter
+
+# With a larger share of repeats, a column is no clock of the rows: perhaps it lacks the hour.
+_REPEATS = 0.1
+_ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+def read_times(clock: Clock, keys: pa.Array, source: str, hints: Hints) -> tuple[Stamps, str]:
+    """The times of distinct keys, and the order of day and month in which they were read.
+
+    Of the orders that read the most keys, the one that gives the shortest regular axis wins.
+    """
+    readings = clock.readings(keys)
+    if len(readings) == 1:
+        return next((times, order) for order, times in readings.items())
+    if order := hints.date_order:
+        best = max(times.valid.sum() for times in readings.values())
+        if readings[order].valid.sum() < best:
+            example = keys[int(np.argmax(~readings[order].valid & _any_valid(readings)))].as_py()
+            raise ValueError(f"{source}: {example} is no date in the --date-order {order}.")
+        return readings[order], order
+
+    def merit(order: str) -> tuple[bool, float, float]:
+        times = readings[order].take(readings[order].valid)
+        line = Timeline(times.take(np.unique(times.local, return_index=True)[1]), False)
+        line.leave_room()
+        regular = line.step is not None
+        return regular, -float(line.wanted.sum(dtype=float)) * regular, -float(np.ptp(times.local))
+
+    most = max(times.valid.sum() for times in readings.values())
+    possible = [order for order, times in readings.items() if times.valid.sum() == most]
+    order = max(possible, key=merit) if most else possible[0]
+    times = readings[order]
+    for other in possible:
+        if (differ := times.valid & (readings[other].local != times.local)).any():
+            hints.note(
+                f"{source}: read dates such as {keys[int(differ.argmax())].as_py()} "
+                f"{_ORDER_WORDS[order]}, which puts them closest together (see --date-order)."
+            )
+            break
+    return times, order
+
+
+def _any_valid(readings: dict[str, Stamps]) -> np.ndarray:
+    return np.logical_or.reduce([times.valid for times in readings.values()])
+
+
+class Axis:
+    """The row of the grid that each row of a table belongs to.
+
+    Attributes:
+        slots: That row, for each of the table's.
+        length: The number of rows on the axis.
+        temporal: Whether neighbouring rows are neighbours in time.
+        line: The timeline, if the times could be used.
+    """
+
+    line: Timeline | None = None
+    zone: str | None = None
+
+    def __init__(self, rows: int, temporal: bool, why: str = "no times") -> None:
+        """An axis in the order of the file."""
+        self.slots, self.length, self.temporal = np.arange(rows), rows, temporal
+        self.description = f"{rows:,} rows ({why})"
+
+    @property
+    def step(self) -> Step | None:
+        return self.line.step if self.line else None
+
+
+class TimeAxis(Axis):
+    """An axis in the order of time. Rows that are `shared` among stations meet where times do."""
+
+    def __init__(
+        self,
+        clock: Clock,
+        times: Stamps,
+        codes: np.ndarray,
+        shared: np.ndarray | None,
+        temporal: bool | None,
+        step: Step | None,
+        zone: str | None,
+        hints: Hints,
+    ) -> None:
+        """Place rows whose times are `times[codes]`.
+
+        Args:
+            shared: Each row's station, or None if every row is a whole signal.
+            temporal: Whether to use time; None to do so where it is regular.
+            step: The interval to try first.
+            zone: The time zone that the column's type names.
+        """
+        self.zone = zone
+        if clock.is_calendar and not zone and not times.offset.any():
+            times, codes = self._follow_clock_changes(times, codes, shared, hints)
+        events, of_row = _own_events(times, codes) if shared is None else _met(times, codes, shared)
+        if shared is None and (why := _why_unusable(clock, events, bool(hints.time))):
+            super().__init__(len(codes), bool(temporal), why)
+            return
+        self.line = line = Timeline(
+            events, not clock.is_calendar and "clock" not in clock.parts, step
+        )
+        ordered, is_time = "name" not in clock.parts, clock.parts[0] not in ("name", "rank")
+        if not ordered:
+            line.step = None
+        evident = is_time and line.step is not None and len(events.local) > 2
+        self.temporal = evident if temporal is None else temporal
+        if self.temporal and ordered:
+            line.leave_room()
+        self.slots, self.length = line.slots[of_row], line.length
+        self.description = self._describe(line, clock, shared is None)
+
+    def _follow_clock_changes(
+        self, times: Stamps, codes: np.ndarray, shared: np.ndarray | None, hints: Hints
+    ) -> tuple[Stamps, np.ndarray]:
+        counts = np.bincount(codes, minlength=len(times.local))
+        used = times.valid & (counts > 0)
+        self.zone = hints.timezone or zones.guess(times.local[used], counts[used])
+        if self.zone is None:
+            return times, codes
+        if not hints.timezone:
+            hints.note(
+                f"An hour is skipped or repeated just when the clocks change in {self.zone}, so "
+                "the times were read as local ones. If they are not, pass --timezone UTC."
+            )
+        return zones.localise(times._replace(valid=used), codes, shared, self.zone)
+
+    def _describe(self, line: Timeline, clock: Clock, whole_rows: bool) -> str:
+        count, facts = len(line.order), []
+        if line.step is not None:
+            facts.append(f"every {line.step}")
+        elif count > 1 and "name" not in clock.parts:
+            facts.append("at uneven intervals")
+        if absent := int(line.wanted.sum(dtype=float)) + 1 - count:
+            facts.append(f"{absent:,} absent")
+        if len(line.shortened) and clock.is_calendar:
+            k = int(line.wanted.argmax())
+            ends = line.times.local[k : k + 2].astype("datetime64[us]").astype("datetime64[m]")
+            facts.append(f"the longest break from {ends[0]} to {ends[1]}")
+        instants = line.times.local - line.times.offset
+        if whole_rows and (repeats := int((np.diff(instants) == 0).sum())):
+            facts.append(f"{repeats:,} repeated or unreadable, each after the one before it")
+        if whole_rows and (np.diff(line.order) < 0).any():
+            facts.append("not in order")
+        return f"{count:,} time{'s' * (count != 1)}" + f" ({', '.join(facts)})" * bool(facts)
+
+
+def _own_events(times: Stamps, codes: np.ndarray) -> tuple[Stamps, np.ndarray]:
+    """An event per row. One without a time takes that of the row before it."""
+    row, valid = np.arange(len(codes)), times.valid[codes]
+    latest = np.maximum.accumulate(np.where(valid, row, valid.argmax()))
+    return times.take(codes[latest]), row
+
+
+def _met(times: Stamps, codes: np.ndarray, owners: np.ndarray) -> tuple[Stamps, np.ndarray]:
+    """An event per distinct time, and each row's event."""
+    used = np.flatnonzero(np.bincount(codes, minlength=len(times.local)))
+    instants, first, where = np.unique(
+        (times.local - times.offset)[used], return_index=True, return_inverse=True
+    )
+    rounds = merge_jitter(instants, int(np.bincount(owners).max()))
+    event = np.zeros(len(times.local), np.int32)
+    event[used] = rounds[where]
+    starts = np.flatnonzero(np.diff(rounds, prepend=-1))
+    middles = (starts + np.append(starts[1:], len(rounds)) - 1) // 2
+    return times.take(used[first[middles]]), event[codes]
+
+
+def _why_unusable(clock: Clock, events: Stamps, asked: bool) -> str:
+    instants = events.local - events.offset
+    if 1 - len(np.unique(instants)) / len(instants) > _REPEATS + 1 / len(instants):
+        return "times repeat, so the order of the file holds; see --time and --by"
+    steps = np.diff(instants)
+    # Hours of the day and days of the month wrap round, and must not be sorted. Epochs do not.
+    wraps = not (clock.is_calendar or asked or instants.min() > 10**9)
+    if wraps and (steps > 0).any() and (steps < 0).any():
+        return "times wrap round, so the order of the file holds; see --time"
+    return ""

@@ -1,0 +1,235 @@
+"""Which columns tell the time, and how their cells combine into one."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .. import cells, numbers
+from ..profile import Column, Profile
+from ..sheet import Block
+from . import stamps
+from .stamps import SECOND, Stamps
+
+#: Headers that help where the numbers alone could be readings.
+TIME_NAMES = (
+    r"(.*[ _.])?(time|date|datetime|timestamp|epoch|zeit|datum|fecha|year|jahr|period)([ _.].*)?"
+    r"|t|ts|step|timestep|day|hour|week|month|minutes?|seconds?|elapsed|doy"
+)
+_PARTS = {
+    "year": (r"y|yy|yyyy|yr|year|jahr|ann[ée]e|an|año|anno|jaar", 0, 2200),
+    "month": (r"m|mm|mo|mon|mth|month|monat|mois|mes|mese|maand", 1, 12),
+    "day": (r"d|dd|dy|day|tag|jour|d[ií]a|giorno|dag", 1, 31),
+    "yday": (r"doy|jday|yday|julian.*|day.?of.?year|day", 1, 366),
+    "hour": (r"h|hh|hr|hour|stunde|heure|hora|ora|uur|time", 0, 24),
+    "hhmm": (r"hhmm|hrmn|time|hour|hr", 0, 2400),
+    "minute": (r"m|mm|mi|mn|min|minute", 0, 59),
+    "second": (r"ss|sec|second", 0, 60),
+}
+# What stands before each part, in the text into which they are joined.
+_JOINTS = {"month": "-", "day": "-", "yday": "-D", "minute": ":", "second": ":"}
+_JOINTS |= dict.fromkeys(("hour", "hhmm", "clock"), " ")
+
+
+class Clock(NamedTuple):
+    """The columns of the time, and what each holds.
+
+    That is a "stamp" or the parts of one; a "count" of time in any unit; a "rank", which is a
+    number that need be no time; or a "name", which has no order.
+    """
+
+    columns: list[int]
+    parts: list[str]
+
+    @property
+    def is_calendar(self) -> bool:
+        return self.parts[0] not in ("count", "rank", "name", "clock")
+
+    def key(self, block: Block) -> pa.Array:
+        """One cell per row that stands for its time. `as_text` makes it readable."""
+        if len(self.columns) == 1 and self.parts != ["yyyymm"]:
+            return block.columns[self.columns[0]]
+        pieces: list[pa.Array | str] = []
+        for k, (column, part) in enumerate(zip(self.columns, self.parts, strict=True)):
+            text = cells.as_text(block.columns[column])
+            if part == "stamp":  # a date beside a time of day may end in a midnight of its own
+                text = pc.replace_substring_regex(text, r"[T ]00:00(:00(\.0+)?)?$", "")
+            elif part == "yyyymm":
+                text = pc.replace_substring_regex(text, "^([0-9]{4})([0-9]{2})$", r"\1-\2")
+            elif part == "year":
+                text = pc.replace_substring_regex(text, r"^([7-9][0-9])$", r"19\1")
+                text = pc.replace_substring_regex(text, r"^([0-6][0-9])$", r"20\1")
+            if part in _PARTS:
+                digits = 4 if part == "hhmm" else 2
+                short = cells.matches(text, r"^[0-9]+(\.0)?$")
+                padded = pc.utf8_lpad(pc.replace_substring(text, ".0", ""), digits, "0")
+                text = pc.if_else(short, padded, text)
+            pieces += [_JOINTS.get(part, " ") * bool(k), text]
+        return pc.binary_join_element_wise(*pieces, "")
+
+    def readings(self, text: pa.Array) -> dict[str, Stamps]:
+        """The times of some keys, for each order of day and month that they leave open."""
+        if self.is_calendar:
+            spelled = stamps.Spelled(text)
+            return {order: spelled.read(order) for order in spelled.orders}
+        if self.parts == ["clock"]:
+            dated = pc.binary_join_element_wise("1970-01-01 ", text, "")
+            return {"": stamps.Spelled(dated).read("ymd")}
+        values = numbers.roughly(text)
+        if self.parts[0] == "name":
+            values = np.where(cells.matches(text, "."), np.arange(len(text)), np.nan)
+        # Counts are kept in millionths, unless they are nanoseconds and would overflow.
+        values = values * (SECOND if np.nanmax(np.abs(values), initial=0) < 4e12 else 1)
+        valid = np.abs(values) < 4e18
+        points = np.round(np.where(valid, values, 0)).astype(np.int64)
+        return {"": Stamps(points, np.zeros_like(points), valid)}
+
+    def cells_for(self, times: Stamps, example: Block, order: str) -> list[pa.Array]:
+        """New times as text for each column, in the spelling of an example row."""
+        moments, columns = pa.array(times.local, pa.timestamp("us")), []
+        for column, part in zip(self.columns, self.parts, strict=True):
+            model = cells.as_text(example.columns[column])[0].as_py()
+            if part in ("count", "rank"):
+                text = numbers.render(times.local / SECOND, "," if "," in model else ".")
+            elif part == "stamp":
+                dated = times._replace(local=times.local - times.local % stamps.DAY)
+                own = times if len(self.columns) == 1 else dated
+                text = pa.array(stamps.spell_like(model, order, own), pa.string())
+            elif part == "clock":
+                spelled = stamps.spell_like(f"1970-01-01 {model}", order, times)
+                text = pa.array([cell[11:] for cell in spelled], pa.string())
+            else:
+                codes = {"year": "%Y" if len(model) > 2 else "%y", "month": "%m", "day": "%d"}
+                codes |= {"yday": "%j", "hour": "%H", "minute": "%M", "hhmm": "%H%M"}
+                text = pc.strftime(moments, (codes | {"yyyymm": "%Y%m"}).get(part, "00"))
+                if not model.startswith("0") or model == "0":
+                    text = pc.replace_substring_regex(text, "^0+([0-9])", r"\1")
+            columns.append(text)
+        return columns
+
+
+def find(profile: Profile, free: list[int], asked: bool, strangers: bool) -> Clock | None:
+    """Find the time among some columns.
+
+    Args:
+        profile: The sheet's sample.
+        free: The columns that may hold it.
+        asked: The user has named these columns, so they do.
+        strangers: The graph has no node for these columns, so they hold no readings.
+    """
+    sure = asked or strangers
+    dated = [i for i in free if profile[i].is_stamps]
+    dated = [i for i in dated if sure or i == free[0] or _is_no_reading(profile[i])]
+    if dated:
+        most = max(profile[i].distinct for i in dated)
+        first = next(i for i in dated if 2 * profile[i].distinct >= most)
+        found: dict[str, int] | None = {"stamp": first}
+    else:
+        found = _date_parts(profile, free, sure)
+    if found:
+        _add_time_of_day(found, profile, free, sure)
+        clock = Clock(list(found.values()), list(found))
+        if not asked or len(found) == len(free):
+            return clock
+    if asked and len(free) > 1:
+        return Clock(free, ["name"] * len(free))
+    for i in free:
+        column = profile[i]
+        if column.is_clock:
+            return Clock([i], ["clock"])
+        if asked or column.is_called(TIME_NAMES) or pa.types.is_duration(column.array.type):
+            if column.spans(170001, 220012) and _all_within(column.values % 100, 1, 12):
+                return Clock([i], ["yyyymm"])
+            if len(column.values) > len(column.text) / 2:
+                return Clock([i], ["count"])
+    return Clock(free, ["name"]) if asked else None
+
+
+def _is_no_reading(column: Column) -> bool:
+    return not column.is_numeric or column.is_called(TIME_NAMES) or not column.gaps.any()
+
+
+def _all_within(values: np.ndarray, low: int, high: int) -> bool:
+    return bool(((low <= values) & (values <= high)).all())
+
+
+def _named(profile: Profile, free: list[int], part: str) -> int | None:
+    words, low, high = _PARTS[part]
+    fitting = (i for i in free if profile[i].is_called(words) and profile[i].spans(low, high))
+    return next(fitting, None)
+
+
+def _date_parts(profile: Profile, free: list[int], sure: bool) -> dict[str, int] | None:
+    """Year, month and day in columns of their own: by their headers, or else by their numbers."""
+    year = _named(profile, free, "year")
+    if year is None:
+        years = (i for i in free[:12] if profile[i].spans(1800, 2200))
+        rows = profile.block.rows
+        year = next((i for i in years if sure or profile[i].distinct <= max(rows / 6, 1)), None)
+    if year is None:
+        return None
+    rest = [i for i in free if i != year]
+    month = _named(profile, rest, "month")
+    day = _named(profile, [i for i in rest if i != month], "day")
+    if month is None:
+        if (yday := _named(profile, rest, "yday")) is not None and day in (None, yday):
+            return {"year": year, "yday": yday}
+        # Month and day follow the year, or stand before it. The month is the one that changes less.
+        for pair in ([year + 1, year + 2], [year - 1, year - 2]):
+            pair = [i for i in pair if i in free and profile[i].spans(1, 31)]
+            months = [i for i in pair if profile[i].spans(1, 12) and i != day]
+            if len(pair) == 2 and months:
+                month = min(months, key=lambda i: profile[i].distinct)
+                break
+        else:
+            if year + 1 not in free or not _is_cycle(profile[year + 1], 12):
+                return None
+            month = year + 1
+    if day is None:
+        beside = [i for i in (month + 1, month - 1) if i in rest and profile[i].spans(1, 31)]
+        day = next((i for i in beside if sure or _is_days(profile, year, month, i)), None)
+    return {"year": year, "month": month} | ({} if day is None else {"day": day})
+
+
+def _is_days(profile: Profile, year: int, month: int, column: int) -> bool:
+    """Whether a column splits the months into a run of days, as stations 1 to 10 would not."""
+    values, months = np.unique(profile[column].values), profile.combinations([year, month])
+    return months < profile.block.rows and (len(values) >= 28 or months <= 2)
+
+
+def _add_time_of_day(found: dict[str, int], profile: Profile, free: list[int], sure: bool) -> None:
+    """Extend a date by the columns that hold its clock, or its hour, minute and second."""
+    if "stamp" in found:
+        dates = profile[found["stamp"]].encoded[1][:200].to_pylist()
+        hours = (m["hour"] for cell in dates if (m := re.match(stamps.STAMP, cell[:64])))
+        if any(hour and int(hour) for hour in hours):
+            return
+    elif "day" not in found and "yday" not in found:
+        return
+    rest = [i for i in free if i not in found.values()]
+    near = sorted(rest, key=lambda i: abs(i - max(found.values()) - 0.5))[:12]
+    if (clock := next((i for i in near if profile[i].is_clock), None)) is not None:
+        found["clock"] = clock
+        return
+    for part, cycle in (("hour", 24), ("minute", 60), ("second", 60)):
+        column, after = _named(profile, rest, part), max(found.values()) + 1
+        if column is None and after in rest and profile[after].spans(*_PARTS[part][1:]):
+            splits = profile.combinations(list(found.values())) < profile.block.rows / 1.5
+            column = after if splits and (sure or _is_cycle(profile[after], cycle)) else None
+        if column is None:
+            if part == "hour" and (hhmm := _named(profile, rest, "hhmm")) is not None:
+                found["hhmm"] = hhmm
+            return
+        found[part] = column
+        rest.remove(column)
+
+
+def _is_cycle(column: Column, length: int) -> bool:
+    """Whether a column's numbers go once round a cycle, in equal steps."""
+    values = np.unique(column.values)
+    steps = np.unique(np.diff(values))
+    return column.spans(0, length) and len(steps) == 1 and steps[0] * len(values) == length

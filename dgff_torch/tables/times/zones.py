@@ -1,0 +1,95 @@
+"""Clock changes in timestamps that give no offset: an hour is skipped, or stands twice."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .stamps import HOUR, Stamps
+
+# One zone for each common rule of changing the clocks. Only differences between times matter, so
+# Paris serves for Berlin, and New York for Los Angeles.
+_RULES = (
+    "Europe/Paris",
+    "America/New_York",
+    "Europe/London",
+    "Europe/Athens",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+)
+_NO_TIME = np.iinfo(np.int64).min
+
+
+def offsets(local: np.ndarray, zone: str, second: bool = False) -> np.ndarray:
+    """How far a zone's clock is ahead of UTC, the first or second time that it shows each time.
+
+    A time that the clock skips gets a huge offset, which `exists` tells.
+    """
+    clock = pd.DatetimeIndex(local.astype("datetime64[us]"))
+    try:
+        placed = clock.tz_localize(zone, np.full(len(local), not second), "NaT").asi8
+    except (LookupError, OSError, ValueError, TypeError, OverflowError):
+        raise ValueError(
+            f"--timezone {zone} is unknown, or the times lie outside its calendar. "
+            "Give a name such as Europe/Paris or UTC."
+        ) from None
+    return np.where(placed == _NO_TIME, 1000 * HOUR, local - np.maximum(placed, -(2**62)))
+
+
+def exists(offset: np.ndarray) -> np.ndarray:
+    return offset < 1000 * HOUR
+
+
+def offsets_at(instants: np.ndarray, zone: str) -> np.ndarray:
+    """How far a zone's clock is ahead at times that are given in UTC."""
+    utc = pd.DatetimeIndex(instants.astype("datetime64[us]"), tz="UTC")
+    return utc.tz_convert(zone).tz_localize(None).asi8 - instants
+
+
+def guess(local: np.ndarray, counts: np.ndarray) -> str | None:
+    """The zone whose clock changes explain a skipped or doubled hour, given rows per time."""
+    local, where = np.unique(local, return_inverse=True)
+    counts, steps = np.bincount(where, counts), np.diff(local)
+    if len(local) < 3 or (step := np.median(steps)) > HOUR:
+        return None
+    doubled = counts > 1.5 * np.median(counts)
+    if not doubled.any() and not (steps == step + HOUR).any():
+        return None
+    for zone in _RULES:
+        try:
+            first, second = offsets(local, zone), offsets(local, zone, True)
+        except ValueError:
+            return None
+        skips = (np.diff(first) == HOUR) & (steps == step + HOUR)
+        if exists(first).all() and (skips.any() or doubled[first != second].any()):
+            return zone
+    return None
+
+
+def localise(
+    times: Stamps, codes: np.ndarray, owners: np.ndarray | None, zone: str
+) -> tuple[Stamps, np.ndarray]:
+    """Give local times their offsets. Where an hour stands twice, the file's order decides.
+
+    Args:
+        times: The distinct times.
+        codes: Each row's time.
+        owners: Each row's station, if several rows share a time by design.
+
+    Returns:
+        The times, with those of repeated hours appended, and each row's time among them.
+    """
+    local = np.where(times.valid, times.local, 0)
+    first, second = offsets(local, zone), offsets(local, zone, True)
+    if (skipped := times.valid & ~exists(first)).any():
+        example = np.datetime64(int(local[skipped][0]), "us").astype("datetime64[m]")
+        raise ValueError(f"The clocks of --timezone {zone} skip {example}, which the table has.")
+    twice = np.flatnonzero(first != second)
+    rows = np.flatnonzero(np.isin(codes, twice))
+    if local[codes[0]] > local[codes[-1]]:  # the newest row comes first
+        rows = rows[::-1]
+    keys = pd.DataFrame({"time": codes[rows], "owner": 0 if owners is None else owners[rows]})
+    later, codes = rows[keys.duplicated().to_numpy()], codes.copy()
+    codes[later] = len(local) + np.searchsorted(twice, codes[later])
+    every = np.concatenate([np.arange(len(local)), twice])
+    return times.take(every)._replace(offset=np.concatenate([first, second[twice]])), codes
