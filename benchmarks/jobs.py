@@ -1,4 +1,4 @@
-"""`dgff recover` with a saved model on CSV files of 144 columns. Needs 4 GB of temporary disk."""
+"""`dgff recover` on large CSV files of 144 stations. Needs 6 GB of temporary disk."""
 
 from __future__ import annotations
 
@@ -10,7 +10,11 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import psutil
+import pyarrow as pa
+import pyarrow.csv
 import torch
 
 import dgff_torch as dg
@@ -26,6 +30,24 @@ def _write(path: Path, x: torch.Tensor, rows: int) -> None:
     with path.open("w") as file:
         file.write(",".join(map(str, range(x.shape[1]))) + "\n")
         file.writelines([lines.replace("nan", "")] * (rows // len(pool)))
+
+
+def _write_long(path: Path, x: torch.Tensor, rows: int) -> None:
+    """Hourly readings in random order, with a tenth of the pairs of time and station absent."""
+    random, size = np.random.default_rng(0), x.shape[1]
+    hour, station = np.divmod(random.permutation(int(rows / 0.9))[:rows], size)
+    values = x.double().numpy()[hour % len(x), station] + random.normal(0, 0.3, rows)
+    times = pd.date_range("2015", periods=hour.max() + 1, freq="h").strftime("%Y-%m-%dT%H:%M")
+    columns = {
+        "time": pa.array(times).take(hour),
+        "station": pa.array(_names(size)).take(station),
+        "value": pa.array(values.round(2), from_pandas=True),
+    }
+    pyarrow.csv.write_csv(pa.table(columns), path, pyarrow.csv.WriteOptions(quoting_style="none"))
+
+
+def _names(size: int) -> list[str]:
+    return [f"USW{i:08}" for i in range(size)]
 
 
 def _measure(command: list[str]) -> tuple[float, float]:
@@ -46,6 +68,27 @@ def _measure(command: list[str]) -> tuple[float, float]:
 
 
 def run(device: str) -> None:
+    run_wide(device)
+    run_long(device)
+
+
+def run_long(device: str) -> None:
+    graph, x = dg.datasets.us_weather()
+    results = []
+    with tempfile.TemporaryDirectory() as name:
+        source, stations, output = (Path(name, f"{part}.csv") for part in ("in", "list", "out"))
+        places = pd.DataFrame(graph.coordinates.numpy(), _names(x.shape[1]), ["lon", "lat"])
+        places.to_csv(stations)
+        job = f"recover {source} --coordinates {stations} -o {output} -q --device {device}"
+        for rows in (1_000_000, 10_000_000):
+            _write_long(source, x, rows)
+            seconds, peak = _measure([sys.executable, "-m", "dgff_torch", *job.split()])
+            results.append((f"{rows:,}", f"{seconds:.1f}", f"{peak:.2f}"))
+    title = "dgff recover on a long table in random order, with the fit, on one thread"
+    table(title, ("Rows", "Seconds", "Peak GB"), results)
+
+
+def run_wide(device: str) -> None:
     graph, x = dg.datasets.us_weather()
     results = []
     with tempfile.TemporaryDirectory() as name:

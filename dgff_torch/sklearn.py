@@ -16,9 +16,8 @@ except ImportError as error:
     ) from error
 
 from ._names import is_labelled, match
-from .imputation import tabular
-from .imputation.fill import graph_source, read_with
 from .imputation.imputer import Imputer
+from .imputation.request import Request
 
 __all__ = ["GraphImputer"]
 
@@ -61,11 +60,8 @@ class GraphImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> GraphImputer:
         """Learn from a table with gaps. `y` is ignored."""
         frame = self._frame(X, reset=True)
-        hints = tabular.take_hints({"layout": "wide", "value": list(frame.columns), "aside": 0})
-        with tabular.speaking_python(hints):
-            source = graph_source(self.graph, self.coordinates, None, hints)
-            graph = read_with(frame, source, None, hints, False)[0]
-        hints.warnings.clear()
+        request = Request(self.graph, self.coordinates, False, None, self._reading(frame))
+        graph = None if request.given is None else request.read(frame)[0]
         options = {"method": self.method, "num_vectors": self.num_vectors, "seed": self.seed}
         self.imputer_ = Imputer(graph, self.temporal, **options)
         self.imputer_.fit(frame, progress=False, **self._reading(frame))

@@ -180,7 +180,7 @@ def fill_rows(filler: Filler, y: Tensor, together: bool, return_std: bool) -> tu
     """Fill rows (T, N): as neighbours in time if `together`, and else each by itself."""
     result = filler(y if together else y[:, None], return_std=return_std)
     values, std = result if return_std else (result, None)
-    return values.view_as(y), None if std is None else std.view_as(y)
+    return values.reshape(y.shape), None if std is None else std.reshape(y.shape)
 
 
 @torch.no_grad()

@@ -18,9 +18,9 @@ from ..frames.redundant import RGFF
 from ..frames.spread import SfGFB
 from ..graphs.graph import Graph
 from ..graphs.similarity import from_signals
-from ..imputation.fill import fitted
 from ..imputation.imputer import Imputer
 from ..imputation.priors.harmonic import Harmonic
+from ..imputation.request import fitted
 from ..imputation.tabular import fill_rows
 from ..layers.recovery import SparseRecovery
 from ..solvers.solution import ConvergenceWarning
@@ -69,10 +69,8 @@ def build(
     graph = None if graph is None else graph.to(device, precision(device))
     if graph is not None and options.method == "l1":
         return SparseRecovery(_frame(options, graph))
-    settings = {"method": options.method or "auto", "num_vectors": options.num_vectors}
-    temporal, progress = readings.table.axis.temporal, not options.quiet
-    settings["seed"] = options.seed
-    return fitted(graph, readings, series, temporal, progress, settings, options.fit_rows, device)
+    settings = {"method": options.method, "num_vectors": options.num_vectors, "seed": options.seed}
+    return fitted(graph, readings, series, not options.quiet, settings, options.fit_rows, device)
 
 
 def configure(model: object, options: Options) -> Model:

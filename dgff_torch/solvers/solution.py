@@ -16,7 +16,8 @@ class ConvergenceWarning(UserWarning):
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the user's own line, however deep in this package and torch the cause lies."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("dgff_torch", "torch"):
+    inner = ("dgff_torch", "torch", "contextlib")
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in inner:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

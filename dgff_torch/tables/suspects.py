@@ -16,7 +16,9 @@ _TAIL = 3
 # A repeated value is suspect when the gap to the rest is so many times their range. The usual
 # codes need much less, and within one station's readings alone they need more again.
 _FAR, _FAR_FOR_A_CODE, _FAR_AT_A_STATION = 2.0, 0.5, 3.0
-_CODE = r"-?(99+(\.9+)?|[6-8]{3,}(\.[6-8]+)?|99+[5-8]|3276[78]|65535|214748364[78])|-1000+"
+_CODE = (
+    r"-?(99+(\.9+)?|[6-8]{3,}(\.[6-8]+)?|99+[5-8]|[6-8]999+|3276[78]|65535|214748364[78])|-1000+"
+)
 
 
 def inspect(table: Table, grid: Grid, markers: tuple[str, ...]) -> None:
@@ -34,7 +36,8 @@ def inspect(table: Table, grid: Grid, markers: tuple[str, ...]) -> None:
             ends = np.union1d(distinct[: 2 * _TAIL], distinct[-2 * _TAIL :])
         counts -= _report_far_values(table, grid, series, ends, where)
         total += counts.sum()
-        if dead := [table.names[i] for i in np.flatnonzero((counts == 0) & _listed(table, series))]:
+        dead = [table.names[i] for i in np.flatnonzero((counts == 0) & _listed(table, series))]
+        if dead and grid.shape[1] > 1:  # in one row, that is only a gap
             hints.warn(
                 f"{where}: no reading at all at {listed(dead, 20)}. "
                 "What is filled there rests on other stations alone."

@@ -170,12 +170,10 @@ class Table:
 
     def _times(self, scan: Scan) -> tuple[Stamps | None, str]:
         """The times of the distinct keys, unless too few of the rows have one."""
-        clock, header = self.roles.clock, self.sheet.header
+        clock = self.roles.clock
         if clock is None:
             return None, ""
-        keys = (
-            scan.time[1] if scan.time else pa.array([header[i].strip() for i in self.roles.values])
-        )
+        keys = (scan.time or self._header_keys())[1]
         times, order = read_times(clock, keys, self.sheet.source, self.hints)
         if scan.time and times.valid[scan.time[0]].sum() < 0.3 * (~scan.blank).sum():
             if self.roles.layout == "wide":
@@ -183,6 +181,9 @@ class Table:
             self.roles.clock = clock._replace(parts=["name"] * len(clock.parts))
             return read_times(self.roles.clock, keys, self.sheet.source, self.hints)
         return times, order
+
+    def _header_keys(self) -> tuple[np.ndarray, pa.Array]:
+        return cells.encoded(pa.array([self.sheet.header[i].strip() for i in self.roles.values]))
 
     def _axis(
         self,
@@ -195,7 +196,7 @@ class Table:
     ) -> Axis:
         roles, across = self.roles, self.roles.layout == "transposed"
         rows = len(roles.values) if across else int(data.sum())
-        codes = np.arange(rows) if scan.time is None else scan.time[0][data]
+        codes = self._header_keys()[0] if scan.time is None else scan.time[0][data]
         if roles.clock is None or times is None or not times.valid[codes].any():
             # For a lone column, the order of the rows is all that there is to go by.
             return Axis(rows, len(self.names) == 1 if temporal is None else temporal)

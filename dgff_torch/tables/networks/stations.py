@@ -45,6 +45,7 @@ def read_stations(
             "For a station list, --graph-columns takes three: NAME,LAT,LON or NAME,X,Y."
         )
     key = asked[0] if asked else _name_column(listing, table)
+    columns, axes = _place_columns(listing, key, asked[1:])
     listed_count = listing.rows
     if key is None:
         names = by_position(table)[0] if table.is_named else list(map(str, range(listing.rows)))
@@ -56,7 +57,6 @@ def read_stations(
     if table.is_named:
         require_matched(table, nodes, distinct)
     needed = {distinct[node] for node in nodes}
-    columns, axes = _place_columns(listing, key, asked[1:])
     in_table = np.array([name in needed for name in names], bool)
     keep_surplus = keep_surplus and len(distinct) <= max(SURPLUS_UP_TO, 2 * len(needed))
     placed = ~np.logical_or(*(listing.columns[i].gaps for i in columns))

@@ -66,7 +66,7 @@ _DATES = (
     "(?:1[789]|2[01])[0-9]{2}(?:0[1-9]|1[0-2])[0-3][0-9]",
 )
 STAMP = (
-    r"(?i)^(?P<weekday>(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? )?"
+    r"(?i)^(?:(?P<weekday>(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*)[.,]? )?"
     rf"(?P<date>{'|'.join(_DATES)})"
     r"(?:(?P<join> at |[t_ ,:-]{0,2})(?P<hour>[0-9]{1,2})"
     r"(?:[:.h-]?(?P<minute>[0-9]{2})(?:[:.]?(?P<second>[0-9]{2})(?P<part>[.,][0-9]{1,9})?)?)?"
@@ -136,7 +136,8 @@ def spell_like(example: str, order: str, times: Stamps) -> list[str]:
     if found is None:
         return [""] * len(times.local)
     codes = {"hour": "%I" if found["half"] else "%H", "minute": "%M", "second": "%S", "half": "%p"}
-    codes |= {"weekday": "%a ", "date": _date_format(found["date"], order)}
+    codes |= {"weekday": "%a" if len(found["weekday"] or "") < 4 else "%A"}
+    codes["date"] = _date_format(found["date"], order)
     if found["zone"] and found["zone"][-1].isdigit():
         codes["zone"] = "{sign}{hours:02}" + ":" * (":" in found["zone"]) + "{minutes:02}"
     pattern = example

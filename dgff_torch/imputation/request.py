@@ -1,0 +1,136 @@
+"""What `dg.fill` does: find the graph, read the table with it, and fit an imputer per series."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .. import _checks
+from .._names import is_labelled
+from ..frames.frame import Frame
+from ..graphs.graph import Graph
+from ..graphs.neighbours import knn
+from ..tables.dataframes import array_sheet, frame_sheet
+from ..tables.hints import Hints
+from ..tables.networks.network import NEIGHBOURS, Network, knower
+from ..tables.readings import Readings
+from . import containers, tabular
+from .imputer import Imputer
+
+
+class Request:
+    """The arguments of `dg.fill`, checked."""
+
+    def __init__(
+        self,
+        graph: Any,
+        coordinates: Any,
+        temporal: bool | str,
+        neighbours: int | None,
+        options: dict[str, Any],
+    ) -> None:
+        if graph is not None and coordinates is not None:
+            raise ValueError("Got both a graph and coordinates. Pass one of them.")
+        self.given, self.has_places = (graph, False) if coordinates is None else (coordinates, True)
+        self.neighbours = neighbours and _checks.integer(neighbours, "neighbours")
+        self.hints, self.progress = tabular.take_hints(options), options.pop("progress", True)
+        self.options = options
+        # Bad options are refused here, before any table is read.
+        self.temporal: bool | None = Imputer(None, temporal, **options).temporal
+        truncated = isinstance(graph, Frame) and _basis(graph).num_vectors < graph.num_nodes
+        if temporal == "auto" and not (options.get("num_vectors") or truncated):
+            self.temporal = None
+
+    def fill(self, table: Any, return_std: bool) -> Any:
+        with tabular.speaking_python(self.hints):
+            if not is_labelled(table):
+                return self._fill_array(table, return_std)
+            graph, readings = self.read(table)
+            imputers: list[tabular.Filler] = [
+                fitted(graph, readings, series, self.progress, self.options)
+                for series in range(len(readings.table.series))
+            ]
+            together = readings.table.axis.temporal
+            return tabular.filled(table, readings, imputers, together, return_std)
+
+    def read(self, table: Any) -> tuple[Graph | Frame | None, Readings]:
+        """Read a DataFrame together with its graph."""
+        source, hints = self._source(), self.hints
+        if isinstance(source, Network):
+            sheet = frame_sheet(table, "The table")
+            found, grid = tabular.read(sheet, source.known, hints, self.temporal)
+            graph, nodes = source.graph(found, grid, self.neighbours, False, False)
+            return graph, Readings(found, grid, graph.node_names or [], nodes)
+        known = tabular.Nodes()
+        if source is not None:
+            own = source if isinstance(source, Graph) else _basis(source).graph
+            known = tabular.Nodes(own.num_nodes, own.node_names)
+        return source, known.read(table, hints, self.temporal)
+
+    def _source(self) -> Graph | Frame | Network | None:
+        """A graph, or the table from which one can be made once the readings are known."""
+        given, axes = self.given, self.hints.axes
+        if isinstance(given, str | os.PathLike):
+            return Network(Path(given), self.has_places, self.hints)
+        if is_labelled(given):
+            sheet = frame_sheet(given, "The station list" if self.has_places else "The graph")
+            return Network(sheet, self.has_places, self.hints)
+        if self.has_places:
+            points = _checks.as_floating(given, "coordinates").double()
+            points = points.flip(-1) if axes == "lonlat" else points
+            return knn(points, self.neighbours or NEIGHBOURS, geographic=axes not in (None, "xy"))
+        if given is None or isinstance(given, Graph | Frame):
+            return given
+        return Graph.from_networkx(given) if hasattr(given, "adjacency") else Graph(given)
+
+    def _fill_array(self, table: Any, return_std: bool) -> Any:
+        """The tensor goes to the imputer itself, so it keeps its device and its gradient."""
+        x, source = containers.unmarked(table, self.hints.missing), self._source()
+        if x.ndim == 0 or x.is_complex() or not x.numel():
+            raise ValueError(
+                f"Expected real readings of shape (..., N), but got {x.dtype} {tuple(x.shape)}."
+            )
+        rows = x[:, None] if x.ndim == 1 and source is None else x  # one node's series
+        sheet = array_sheet(
+            rows.detach().cpu().double().reshape(-1, rows.shape[-1]).numpy(), "The table"
+        )
+        hints = Hints(notes=self.hints.notes, warnings=self.hints.warnings)
+        found, grid = tabular.read(sheet, knower([]), hints, False)
+        if isinstance(source, Network):
+            source = source.graph(found, grid, self.neighbours, False, False)[0]
+        trusted = ~torch.from_numpy(grid.cells).isnan().view(rows.shape).to(x.device)
+        temporal = rows.shape[-1] == 1 if self.temporal is None else self.temporal
+        imputer = Imputer(source, temporal, **self.options)
+        imputer.fit(rows, trusted, progress=self.progress)
+        values, std = tabular.fill_rows(imputer, rows.where(trusted, torch.nan), True, return_std)
+        values = values.view_as(x).where(x.isnan(), x)
+        return containers.like(
+            table, values if std is None else (values, std.view_as(x) * x.isnan())
+        )
+
+
+def fitted(
+    graph: Graph | Frame | None,
+    readings: Readings,
+    series: int,
+    progress: bool,
+    options: dict[str, Any],
+    rows: int | None = None,
+    device: torch.device | None = None,
+) -> Imputer:
+    """An imputer for one series of a table, fitted to a sample of at most so many rows."""
+    y, wanted = readings.sample(series, rows)
+    if device is not None:
+        y = y.to(device, torch.float32 if device.type == "mps" else y.dtype)
+    if y.isnan().all():  # one of several quantities, which stays empty
+        empty = Graph.from_edges([[], []], None, y.shape[-1], node_names=readings.names)
+        return Imputer(empty if graph is None else graph)
+    imputer = Imputer(graph, readings.table.axis.temporal, **options)
+    return imputer._fit_rows(y, None, wanted, readings.names, progress)
+
+
+def _basis(frame: Frame) -> Any:
+    return getattr(frame, "basis", frame)
