@@ -7,10 +7,12 @@ from torch import Tensor, nn
 
 from ..._runtime import cast
 from ...solvers.conditioning import from_precision
-from ...solvers.conjugate import solve_definite
+from ...solvers.conjugate import Map, solve_definite
 from ...solvers.prox import divide
 
 ORDER = 3
+# Empty rows that are solved for together. More saves steps in long outages, and costs memory.
+_BLOCK = 24
 
 
 class Dynamics(nn.Module):
@@ -70,13 +72,12 @@ class Dynamics(nn.Module):
         excess = -innovations(x)
         if generator is not None:
             excess += torch.randn(x.shape, generator=generator, dtype=x.dtype, device="cpu").to(x)
-        sharpness = analysis.square() @ taps.square().sum(0)
         change = solve_definite(
             lambda u: adjoint(innovations(u.view_as(x) * free)) + u * (1 - free.flatten(1)),
             adjoint(excess),
             tol,
             20_000,
-            lambda r: (r.view_as(x) / sharpness).flatten(1),
+            _preconditioner(analysis.detach(), taps.detach(), free),
         )
         return (x + free * change.view_as(x))[:, ORDER:]
 
@@ -112,6 +113,31 @@ class Dynamics(nn.Module):
         before = memory ** _rows_since(observed)
         after = memory ** _rows_since(observed.flip(1)).flip(1)
         return (1 - before) * (1 - after) / (1 - before * after)
+
+
+def _preconditioner(analysis: Tensor, taps: Tensor, free: Tensor) -> Map:
+    """Divide by the precision's diagonal; but in rows without a reading, by blocks of it.
+
+    Those rows are as ill-conditioned as the covariance. But there the components part, and each
+    has for its precision the autocorrelation of its taps, at the distances between the rows.
+    """
+    size, sharpness = free.shape[-1], analysis.square() @ taps.square().sum(0)
+    empty = free.all(-1).flatten().nonzero()[:, 0]
+    spare = -len(empty) % _BLOCK  # stand-ins that are far from all rows fill the last block
+    far = (ORDER + 1) * torch.arange(-spare - 1, -1, device=free.device)
+    rows = torch.cat([empty + ORDER * (empty // free.shape[1]), far]).view(-1, _BLOCK)
+    lagged = [(taps[j:] * taps[: ORDER + 1 - j]).sum(0) for j in range(ORDER + 1)]
+    distance = (rows[:, :, None] - rows[:, None]).abs().clamp_max(ORDER + 1)
+    blocks = torch.linalg.inv(torch.stack([*lagged, 0 * lagged[0]], -1)[:, distance])
+    synthesis = (analysis / analysis.square().sum(0)).mT  # its columns are orthogonal
+
+    def apply(r: Tensor) -> Tensor:
+        cells = r.reshape(-1, size)
+        parts = nn.functional.pad(synthesis @ cells[empty].mT, (0, spare))
+        parts = (blocks @ parts.view(size, -1, _BLOCK, 1)).flatten(1)[:, : len(empty)]
+        return (cells / sharpness).index_copy_(0, empty, parts.mT @ synthesis).view_as(r)
+
+    return apply
 
 
 def _rows_since(observed: Tensor) -> Tensor:
