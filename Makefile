@@ -22,7 +22,7 @@ bench: .venv/.bench
 notebooks: .venv/.notebooks
 	$(BIN)/python tools/run_notebooks.py $(NOTEBOOKS)
 
-docs: .venv/.core
+docs: .venv/.test
 	$(BIN)/python tools/api_reference.py
 
 $(BIN)/python:

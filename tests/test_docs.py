@@ -48,13 +48,16 @@ def test_signatures_are_those_released():
 
 
 def test_every_flag_is_documented():
-    page = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
+    page = "".join(
+        (ROOT / "docs" / f"{n}.md").read_text("utf-8") for n in ("command-line", "tables")
+    )
     flags = {p.opts[-1] for command in main.commands.values() for p in command.params}
     assert not [flag for flag in flags if flag.startswith("--") and flag not in page]
 
 
 def test_importing_loads_nothing_heavy():
     heavy = "scipy matplotlib torch_geometric geotorch pyarrow click safetensors torch._dynamo"
+    heavy += " pandas sklearn"
     code = f"import sys, dgff_torch; print(*set({heavy.split()}) & set(sys.modules))"
     assert not subprocess.check_output([sys.executable, "-c", code]).strip()
 

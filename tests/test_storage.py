@@ -93,7 +93,7 @@ def described(**entry):
         (lambda p: p.write_bytes(p.read_bytes()[:-3] + b"abc"), "checksum"),
         (lambda p: torch.save({"a": 1}, p), "not a safetensors file"),
         (lambda p: save_file({"a": torch.ones(1)}, p), "not one from dg.save"),
-        (lambda p: rewritten(p, version="2"), "newer.*Upgrade"),
+        (lambda p: rewritten(p, version="3"), "newer.*Upgrade"),
         (lambda p: rewritten(p, modules=described(**{"class": "Popen"})), "not one of its classes"),
         (lambda p: rewritten(p, modules=described(values={"__class__": 1})), "not a setting"),
         (lambda p: rewritten(p, modules="{"), "does not describe"),

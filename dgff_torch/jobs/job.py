@@ -64,6 +64,7 @@ class Job:
             self.grid.clear()
             self.table.load(self.grid)
             suspects.inspect(self.table, self.grid, self.options.missing)
+            self.grid.close()
 
     def place(self) -> None:
         """Give each station its node."""

@@ -35,7 +35,6 @@ def fit(options: Options) -> None:
                 job.place()
                 model = job.fit(0, options.output)
                 lines = report.method(job, model, 0)
-                job.grid.close()
             report.tell(job.hints)
             click.echo(f"{lines}\nWrote {options.output}")
 
@@ -110,7 +109,7 @@ def _fill_chunks(
     ranks: Ranks,
 ) -> None:
     """Do this rank's share of the chunks that are not finished yet."""
-    readings, shown, numbers = job.readings, absent.shown(), job.table.row_numbers()
+    readings, shown, numbers = job.readings, absent.shown(), job.table.row_numbers
     total, silent = job.table.shape[0] * readings.length, job.options.quiet or not ranks.leads
     with tqdm(desc="Filling", total=total, unit=" rows", delay=1, disable=silent) as bar:
         for index, (series, start, stop) in enumerate(_chunks(job)):
@@ -170,7 +169,6 @@ def _conclude(
     if options.plot is not None:
         y = job.moved(job.readings.rows(0, 0, 200))
         report.save_plot(options.plot, job.readings.names, fitted[0], y, job.together)
-    job.grid.close()
     for kind, writer in reversed(writers.items()):
         scratch = workspace.folder if kind == "filled" else None
         with atomic(writer.path, scratch) as file:

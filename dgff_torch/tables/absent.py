@@ -44,9 +44,7 @@ class Absent:
         """Which cells the output has, for each group of rows; it broadcasts over the stations."""
         table = self.table
         if table.roles.layout == "transposed":
-            shown = np.zeros((self.groups, self.times, 1), bool)
-            shown[:, table.axis.slots] = True
-            return shown
+            return table.has_row[None, :, None]
         width = self.width if table.roles.layout == "long" else 1
         shown = np.zeros((self.groups, self.times, width), bool)
         for offsets in (table.offsets[table.offsets >= 0], self.offsets):

@@ -65,6 +65,6 @@ class Grid:
             yield start, self.read(series, start, start + rows)
 
     def close(self) -> None:
-        """Let go of the file."""
+        """Let go of the mapped pages, until they are next needed."""
         if self.path is not None:
             self._cells = None

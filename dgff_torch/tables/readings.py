@@ -55,8 +55,7 @@ class Readings:
         count = max(min(most, self.length) // length, 1)
         starts = np.linspace(0, self.length // length - 1, count).round().astype(int) * length
         y = torch.stack([self.rows(series, start, start + length) for start in starts])
-        wanted = np.full(self.length, self.table.roles.layout == "long")
-        wanted[self.table.axis.slots] = True
+        wanted = self.table.has_row | (self.table.roles.layout == "long")
         return y, torch.from_numpy(wanted[starts[:, None] + np.arange(length)])
 
 

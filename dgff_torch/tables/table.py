@@ -45,6 +45,8 @@ class Table:
         names: The stations.
         series: The name of each quantity, if there are several.
         shape: That of the grid: series, times, stations.
+        has_row: Which times of the grid the table has; the others are absent.
+        row_numbers: What a message calls each time: its line in a wide table, else its count.
     """
 
     def __init__(
@@ -74,7 +76,7 @@ class Table:
 
         times, self.date_order = self._times(scan)
         timed = None if times is None or scan.time is None else times.valid
-        self.lines, apart = scan.lines, aside.find(scan, roles, first, timed, known, hints)
+        apart = aside.find(scan, roles, first, timed, known, hints)
         data = ~apart & ~scan.blank
         if not data.any():
             raise ValueError(
@@ -86,6 +88,7 @@ class Table:
             self.names = [sheet.header[i] for i in roles.values]
         self.axis = self._axis(scan, times, data, group * len(self.names) + node, temporal, step)
         self._lay_out(groups, group, node, data)
+        self._number_rows(scan.lines[data])
         self.offsets[scan.blank] = BLANK
         if apart.any():
             hints.note(
@@ -93,6 +96,8 @@ class Table:
                 f"they are: {listed(scan.lines[apart][:1000])} (see --aside)."
             )
         hints.understood.append(self._describe())
+        del scan, profile
+        pa.default_memory_pool().release_unused()
 
     @property
     def is_named(self) -> bool:
@@ -161,12 +166,14 @@ class Table:
                 )
             self.hints.warn(f"{said} Of such duplicates the last was used, and all are kept.")
 
-    def row_numbers(self) -> np.ndarray:
-        """What a message calls each row of the grid: its line in a wide table, else its count."""
-        numbers = np.arange(1, self.shape[1] + 1)
+    def _number_rows(self, lines: np.ndarray) -> None:
+        """Keep of the axis only what is as long as the grid: a long table has far more rows."""
+        self.has_row = np.zeros(self.axis.length, bool)
+        self.row_numbers = np.arange(1, self.axis.length + 1)
+        self.has_row[self.axis.slots] = True
         if self.roles.layout == "wide":
-            numbers[self.axis.slots] = self.lines[self.offsets >= 0]
-        return numbers
+            self.row_numbers[self.axis.slots] = lines
+        del self.axis.slots
 
     def _times(self, scan: Scan) -> tuple[Stamps | None, str]:
         """The times of the distinct keys, unless too few of the rows have one."""
@@ -232,7 +239,7 @@ class Table:
             offsets += self.axis.slots * width
             stride = 1 if roles.layout == "wide" else len(groups) * times * width
             self.column_offsets = count * stride
-        self.offsets = np.full(len(data), ASIDE)
+        self.offsets = np.full(len(data), ASIDE, np.int32 if cell_count < 2**31 else np.int64)
         self.offsets[data] = offsets
 
     def _describe(self) -> str:

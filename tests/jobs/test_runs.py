@@ -1,11 +1,14 @@
 """Whole jobs: methods, models, chunks, ranks and resumption."""
 
+import re
 import signal
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from matplotlib.image import imread
@@ -99,6 +102,41 @@ def test_two_ranks_give_the_result_of_one(options, loopback):
     result = torchrun(f"{RECOVER} -o two.csv --chunk-rows 40 {options}")
     assert result.returncode == 0 and result.stdout.count("Cells filled") == 1, result.stderr
     np.testing.assert_allclose(numbers("two.csv"), numbers("one.csv"), atol=1e-6)
+
+
+def write_laid_out(layout):
+    """The long job with timestamps, in another layout, and with its rows in no order."""
+    y = pd.DataFrame(write_long_job()[1], pd.date_range("2025", periods=300, freq="h"))
+    y = y.rename_axis(index="time", columns="station")
+    table = y.T if layout == "transposed" else y.stack().dropna().rename("level")
+    table.sample(frac=1, random_state=0).to_csv("in.csv")
+
+
+@pytest.mark.parametrize("layout", ["long", "transposed"])
+def test_a_killed_job_of_any_layout_resumes_on_two_ranks(layout, loopback):
+    write_laid_out(layout)
+    job = f"{RECOVER} --chunk-rows 40 --method gaussian"
+    command = [sys.executable, "-c", KILLED_IN_THE_FOURTH_CHUNK, *job.split(), "-o", "two.csv"]
+    assert subprocess.run(command).returncode == -signal.SIGKILL
+    result = torchrun(f"{job} -o two.csv")
+    assert result.returncode == 0 and "Resuming: 3 chunks" in result.stderr, result.stderr
+    dgff(f"{job} -o one.csv")
+    one, two = pd.read_csv("one.csv"), pd.read_csv("two.csv")
+    pd.testing.assert_frame_equal(two, one, atol=1e-6)
+    assert one.notna().all().all() and len(one) == (12 if layout == "transposed" else 3600)
+
+
+def test_the_readmes_command_fills_the_us_weather(folder):
+    root = Path(__file__).parents[2]
+    (folder / "examples").symlink_to(root / "examples")
+    dgff(re.search(r"bin/dgff (recover .*)", (root / "README.md").read_text("utf-8"))[1])
+    graph, x = dg.datasets.us_weather(torch.float64)
+    stations = pd.read_csv("examples/stations.csv", index_col="ID")
+    order = torch.cdist(graph.coordinates, torch.tensor(stations[["LONGITUDE", "LATITUDE"]].values))
+    filled = pd.read_csv("filled.csv").pivot(index="DATE", columns="STATION", values="TMID")
+    filled = torch.tensor(filled[stations.index[order.argmin(1).numpy()]].values)
+    assert torch.equal(filled[~x.isnan()], x[~x.isnan()])
+    assert (filled - dg.Imputer(graph)(x))[x.isnan()].abs().mean() < 3
 
 
 def test_one_ranks_bad_input_ends_both(loopback, folder):

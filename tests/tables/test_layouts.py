@@ -75,7 +75,8 @@ TEXTS = {
     "padded footnote": CSV + "Source: the weather service" + "," * 8 + "\n",
     "units": f"{HEAD}\n{row('UTC', ['degC'] * 8)}{BODY}",
     "units without a label": f"{HEAD}\n{row('', ['[°C]'] * 8)}{BODY}",
-    "logger header": f'"TOA5","site","CR1000"\n{HEAD}\n{row("TS", ["C"] * 8)}{row("", ["Avg"] * 8)}{BODY}',
+    "logger header": f'"TOA5","site","CR1000"\n{HEAD}\n'
+    + f"{row('TS', ['C'] * 8)}{row('', ['Avg'] * 8)}{BODY}",
     "places under the names": f"{HEAD}\n{row('lat', STATIONS.lat)}{row('lon', STATIONS.lon)}{BODY}",
     "totals": CSV + row("Total", WIDE.sum()) + row("Mittelwert", WIDE.mean()),
     "totals without a label": CSV + row("", WIDE.sum()),

@@ -19,7 +19,8 @@ _RATES = (1e-12, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 30.0)
 _SHARES = (1.0, 0.75, 0.5, 0.25, 0.0)
 # Rows of one outage err together, so a rival must beat the straight line's squared error clearly.
 _CLEAR_WIN = 0.9
-# Each trial hides this share of the rows. Small tables get several, to steady the choice.
+# Each trial hides this share of the rows. Small tables get several, to steady the choice, and
+# large ones only some of their sequences.
 _HIDDEN, _TRIAL_CELLS, _MOST_TRIALS = 0.12, 100_000, 4
 
 #: Fills tables (y, observed), and flags the cells that the readings of their own row inform.
@@ -65,6 +66,7 @@ class Bridge(nn.Module):
     ) -> float:
         """Choose the settings on runs of rows that are hidden whole. Return the RMSE there."""
         self.drift = _drift(y, observed)
+        y, observed = (x[:: y.numel() // (4 * _TRIAL_CELLS) + 1] for x in (y, observed))
         trials = []
         for _ in range(min(max(_TRIAL_CELLS // y.numel(), 1), _MOST_TRIALS)):
             kept = observed & ~_outages(observed.any(-1), generator)[..., None]

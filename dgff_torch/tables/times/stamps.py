@@ -76,6 +76,7 @@ STAMP = (
 )
 #: A time of day without a date.
 CLOCK = r"(?i)^[0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]+)?)? ?(?:[ap]m|z|[+-][0-9:]{2,5})?$"
+_AT_ONCE = 200_000
 
 
 class Stamps(NamedTuple):
@@ -93,15 +94,15 @@ class Spelled:
     """Cells cut into the parts of a timestamp, ready to be read in any order of day and month."""
 
     def __init__(self, text: pa.Array) -> None:
-        found = pc.extract_regex(text, STAMP)
+        starts = range(0, max(len(text), 1), _AT_ONCE)
+        found = (pc.extract_regex(text[start : start + _AT_ONCE], STAMP) for start in starts)
+        pieces = [[pc.dictionary_encode(p.fill_null("")) for p in x.flatten()] for x in found]
         self.parts = {
-            field.name: pc.dictionary_encode(part.fill_null(""))
-            for field, part in zip(found.type, found.flatten(), strict=True)
+            name: pa.concat_arrays(pa.chunked_array(part).unify_dictionaries().chunks)
+            for name, part in zip(
+                re.findall(r"P<(\w+)>", STAMP), zip(*pieces, strict=True), strict=True
+            )
         }
-
-    @property
-    def has_offsets(self) -> bool:
-        return any(self.parts["zone"].dictionary.to_pylist())
 
     @property
     def orders(self) -> tuple[str, ...]:

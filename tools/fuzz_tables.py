@@ -1,0 +1,88 @@
+"""Coverage-guided fuzzing of the readers and writers. It is not part of CI.
+
+    pip install atheris
+    python tools/fuzz_tables.py CORPUS -max_total_time=600 -timeout=20 -rss_limit_mb=2000
+
+An input is a byte that picks the roles of two files, and the files with a separator between them.
+An empty folder CORPUS is seeded with the samples of the tests. Anything but a ValueError is a find.
+"""
+
+import contextlib
+import gzip
+import io
+import os
+import sys
+import tempfile
+import warnings
+import zipfile
+from pathlib import Path
+
+import atheris
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+import dgff_torch  # noqa: F401  (the numerics are not instrumented)
+
+with atheris.instrument_imports(include=["dgff_torch"]):
+    from tests.tables import support, test_layouts, test_networks
+
+BETWEEN = b"\n~~~~\n"
+ENDINGS = ("csv", "xlsx", "parquet", "tsv.gz")
+
+
+def workbook(sheet: bytes) -> bytes:
+    """A sound archive around a sheet's XML, so that mutations get past the checksums."""
+    made = io.BytesIO()
+    with zipfile.ZipFile(made, "w") as archive:
+        for name, content in (TEMPLATE | {"xl/worksheets/sheet1.xml": sheet}).items():
+            archive.writestr(name, content)
+    return made.getvalue()
+
+
+def run(data: bytes) -> None:
+    choice, (readings, _, graph) = data[0] if data else 0, data[1:].partition(BETWEEN)
+    if readings.startswith((b"<?xml", b"<worksheet")):
+        readings = workbook(readings)
+    support.write("in", gzip.compress(readings) if choice & 64 else readings)
+    support.write("graph", graph)
+    files = [{"coordinates": None}, {"coordinates": "graph"}, {"graph": "graph"}][choice % 4 % 3]
+    with contextlib.suppress(ValueError):
+        job = support.understand("in", **files, temporal=bool(choice & 4) or None)
+        if job.readings.length * len(job.readings.names) < 10**5:
+            ending = ENDINGS[choice >> 4 & 3]
+            support.write_filled(job, f"out.{ending}", support.grid(job) * 0 + 1.5)
+
+
+def seeds() -> list[bytes]:
+    def short(text: str) -> bytes:
+        lines = text.splitlines(True)
+        return "".join(
+            line[:300].rstrip("\n") + "\n" for line in lines[:20] + lines[20:][-3:]
+        ).encode()
+
+    wide, stations = short(test_layouts.CSV), test_networks.LISTS["any order"].encode()
+    parquet, array = io.BytesIO(), io.BytesIO()
+    support.melted()[:20].to_parquet(parquet)
+    test_networks.np.save(array, support.WIDE[:3].to_numpy())
+    tables = [*map(short, test_layouts.TEXTS.values()), parquet.getvalue(), array.getvalue()]
+    tables.append(TEMPLATE["xl/worksheets/sheet1.xml"])
+    market = "%%MatrixMarket matrix coordinate real symmetric\n8 8 2\n2 1 1\n3 2 0.5\n"
+    graphs = [*test_networks.GRAPHS.values(), market]
+    return [
+        *(bytes([i % 2 + 16 * (i % 5)]) + t + BETWEEN + stations for i, t in enumerate(tables)),
+        *(b"\1" + wide + BETWEEN + text.encode() for text in test_networks.LISTS.values()),
+        *(b"\2" + wide + BETWEEN + text.encode() for text in graphs),
+    ]
+
+
+if __name__ == "__main__":
+    support.WIDE[:4].to_excel(book := io.BytesIO())
+    with zipfile.ZipFile(book) as parts:
+        TEMPLATE = {name: parts.read(name) for name in parts.namelist()}
+    corpus = Path(sys.argv[1]).resolve()
+    corpus.mkdir(exist_ok=True)
+    for i, seed in enumerate([] if any(corpus.iterdir()) else seeds()):
+        (corpus / f"seed-{i}").write_bytes(seed)
+    warnings.simplefilter("error", RuntimeWarning)
+    os.chdir(tempfile.mkdtemp())
+    atheris.Setup([sys.argv[0], str(corpus), f"-artifact_prefix={corpus}-", *sys.argv[2:]], run)
+    atheris.Fuzz()
