@@ -62,8 +62,9 @@ class GraphImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         frame = self._frame(X, reset=True)
         request = Request(self.graph, self.coordinates, False, None, self._reading(frame))
         graph = None if request.given is None else request.read(frame)[0]
-        options = {"method": self.method, "num_vectors": self.num_vectors, "seed": self.seed}
-        self.imputer_ = Imputer(graph, self.temporal, **options)
+        self.imputer_ = Imputer(
+            graph, self.temporal, method=self.method, num_vectors=self.num_vectors, seed=self.seed
+        )
         self.imputer_.fit(frame, progress=False, **self._reading(frame))
         return self
 

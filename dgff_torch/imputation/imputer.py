@@ -130,9 +130,7 @@ class Imputer(nn.Module):
         """
         return float(self._error)
 
-    def fit(
-        self, x: Any, mask: Tensor | None = None, *, progress: bool = True, **reading: Any
-    ) -> Imputer:
+    def fit(self, x: Any, mask: Any = None, *, progress: bool = True, **reading: Any) -> Imputer:
         """Learn from readings, replacing any earlier fit. Returns this imputer.
 
         Args:

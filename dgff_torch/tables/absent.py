@@ -37,8 +37,8 @@ class Absent:
             return
         self._find_examples()
         new_times = self._spell_new_times()
-        timed = present.any(2) | np.isin(np.arange(self.times), new_times)
-        self.offsets = np.flatnonzero(timed[:, :, None] & present.any(1)[:, None] & ~present)
+        timed: np.ndarray = present.any(2) | np.isin(np.arange(self.times), new_times)
+        self.offsets = np.flatnonzero(timed[:, :, None] & present.any(1, keepdims=True) & ~present)
 
     def shown(self) -> np.ndarray:
         """Which cells the output has, for each group of rows; it broadcasts over the stations."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 import re
 
 import numpy as np
@@ -41,8 +42,11 @@ class Kind(enum.Enum):
 
 def kind(cell: str) -> Kind:
     """Classify one trimmed cell. Digits alone are a number, though they may spell a date."""
-    if len(cell) > _LONGEST:
-        return Kind.TEXT
+    return Kind.TEXT if len(cell) > _LONGEST else _kind(cell)
+
+
+@functools.lru_cache(4096)
+def _kind(cell: str) -> Kind:
     if cell.lower() in GAPS or cell.lower() in LIKELY_GAPS:
         return Kind.GAP
     if re.match(NUMBER, cell):

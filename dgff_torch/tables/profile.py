@@ -14,6 +14,8 @@ from .sheet import Block, Sheet
 from .times import stamps
 
 _SAMPLE_CELLS = 600_000
+# The full pattern takes milliseconds to compile, which most columns can be spared.
+_COULD_BE_A_DATE = r"[0-9]{4}|[0-9][^0-9]+[0-9]+[^0-9]+[0-9]|[^0-9]{3}[0-9]{2}"
 
 
 class Column:
@@ -80,7 +82,7 @@ class Column:
         if pa.types.is_floating(self.array.type):
             return False
         text = self.encoded[1].filter(~cells.is_gap(self.encoded[1]))[:2000]
-        if not cells.matches(text, stamps.STAMP).any():
+        if not cells.matches(text, _COULD_BE_A_DATE).any():
             return False
         spelled = stamps.Spelled(text)
         valid = max(spelled.read(order).valid.sum() for order in spelled.orders)

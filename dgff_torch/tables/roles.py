@@ -118,7 +118,7 @@ class Recogniser:
             return False
         if column.is_called(long.FLAG_NAMES) or (i == 0 and column.is_counter and not self.nodes):
             return False
-        like_readings = not self.nodes and column.gaps.any() and not column.is_whole
+        like_readings = not self.nodes and bool(column.gaps.any()) and not column.is_whole
         return not column.is_called(_LABEL_NAMES) or (like_readings and bool(column.name))
 
     def _transposed(self) -> Roles | None:
@@ -154,6 +154,8 @@ class Recogniser:
             numeric = (i for i in across if i != station and profile[i].is_numeric)
             dated = {i for i in numeric if self.values or not _is_no_time(profile[i])}
         values = sorted(dated - {station})
+        if not clock and self.sheet.named and all(cells.is_datum(header[i]) for i in values):
+            clock = Clock([0], ["count"])  # such as a spreadsheet's numbers for days
         by = self.by or long.find_by(profile, [station], [i for i in rest if i != station])
         return Roles("transposed", values, clock, station, by) if values else None
 

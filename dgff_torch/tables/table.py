@@ -128,7 +128,7 @@ class Table:
                 return self.sheet.place(block.lines[row], columns[alike[k]])
 
             parsed = self.notation.parse(pa.concat_arrays([block.columns[k] for k in alike]), place)
-            values[np.ix_(alike, data) if not data.all() else alike] = parsed.reshape(
+            values[np.ix_(np.array(alike), data) if not data.all() else alike] = parsed.reshape(
                 len(alike), -1
             )
         return values.T
@@ -239,7 +239,8 @@ class Table:
             offsets += self.axis.slots * width
             stride = 1 if roles.layout == "wide" else len(groups) * times * width
             self.column_offsets = count * stride
-        self.offsets = np.full(len(data), ASIDE, np.int32 if cell_count < 2**31 else np.int64)
+        kind = np.int32 if cell_count < 2**31 else np.int64
+        self.offsets: np.ndarray = np.full(len(data), ASIDE, kind)
         self.offsets[data] = offsets
 
     def _describe(self) -> str:

@@ -126,6 +126,11 @@ GRAPHS = {
     "matrix with blanks": WEIGHTS.where(WEIGHTS > 0).to_csv(),
     "half a matrix": WEIGHTS.where(np.triu(WEIGHTS > 0)).to_csv(),
     "labelled matrix": WEIGHTS.loc[ORDER, NAMES[::-1]].to_csv(index_label="id"),
+    "matrix with more around it": pd.concat([WEIGHTS, WEIGHTS.sum().to_frame("Total").T])
+    .assign(id=lambda m: m.index, note="checked")
+    .to_csv(index=False),
+    "units and a total": csv(EDGES).replace("\n", "\n,,1/km\n", 1) + "Total,,3.5\n",
+    "two rows of headers": "Nodes,,Values\n" + csv(EDGES),
     "matrix with a header": csv(WEIGHTS.loc[ORDER, ORDER]),
     "matrix with row names": WEIGHTS.loc[ORDER, ORDER].to_csv(header=False),
     "numbered matrix": WEIGHTS.rename(index=NUMBERS, columns=NUMBERS).to_csv(),

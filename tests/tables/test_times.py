@@ -100,6 +100,11 @@ def test_a_clock_change_is_neither_a_gap_nor_a_repeat(layout, code, zone, day):
     assert_reads(understand())
 
 
+def test_a_header_of_day_numbers_is_times():
+    write("in.csv", at(45000 + np.arange(60)).drop(45000 + np.array(ABSENT)).T.to_csv())
+    assert_reads(understand(), with_holes())
+
+
 def test_days_stay_regular_across_a_clock_change():
     at(pd.date_range("2025-03-01", periods=60, tz="Europe/Paris")).to_parquet("in.parquet")
     job = understand("in.parquet")

@@ -81,7 +81,8 @@ def encodings(path: Path, given: str | None) -> list[str]:
         even, odd = start[::2].count(0), start[1::2].count(0)
         if max(even, odd) < len(start) / 4 or min(even, odd) > len(start) / 20:
             raise ValueError(
-                f"{path} is not a text table, a workbook, Parquet or a NumPy array. Save it as CSV."
+                f"{path} is not a text table, as it holds null bytes; nor is it a workbook, "
+                "Parquet or a NumPy array. Save it as CSV."
             )
         certain = "utf-16-be" if even > odd else "utf-16-le"
     if not unpacked or _decodes(path, certain or "utf-8"):

@@ -70,7 +70,8 @@ def locate(rows: list[Row], known: Known, forced: int | None, row_names: bool = 
         comment, row = is_comment(row), _uncommented(row)
         row = ["", *row] if row_names and len(row) == width - 1 > 1 else row
         if _could_head(row, width) and (not comment or k >= len(above) - 2):
-            distinct = len(set(row[1:])) == len(row[1:]) or len(set(row)) > 0.6 * len(row) > 2
+            distinct: int = len(set(row[1:])) == len(row[1:]) or len(set(row)) > 0.6 * len(row) > 2
+            distinct += distinct and all(row[1:width])  # a row of group titles has blanks
             rank = (_named(row, kinds, known), distinct, not comment, section * bool(data), -line)
             candidates.append((rank, Head(row, line, len(row))))
     if data and _are_ids(data[1], [row for line, row in full if line > data[0]], known):

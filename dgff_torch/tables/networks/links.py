@@ -1,18 +1,14 @@
-"""Read the pairs of nodes that an edge list, a square matrix or a Matrix Market file links."""
+"""Read the pairs of nodes that an edge list links."""
 
 from __future__ import annotations
 
-import io
 import itertools
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from ..._names import clean, loose, match, natural
-from .. import limits
-from ..files import decoding
-from ..hints import Hints
+from ..._names import clean, loose, natural
+from .. import cells
 from ..table import Table
 from .listing import Listing
 
@@ -21,7 +17,7 @@ LENGTH_NAMES = (
     r".*(dist|cost|length|travel|duration|entfernung|kosten|longueur).*|len|d"
     r"|(.*[ _])?(km|mi|miles|met(er|re)s|minutes|seconds|time)"
 )
-_SOURCE, _TARGET = "source|src|from", "target|dst|to"
+SOURCE, TARGET = "source|src|from", "target|dst|to"
 
 
 @dataclass
@@ -51,6 +47,10 @@ def read_list(listing: Listing, table: Table) -> Links:
         listing.lower_header()
     if not listing.rows:
         raise ValueError(f"{listing.source} is empty but for its header.")
+    totals = [cells.matches(listing.columns[i].text, cells.TOTAL + "|^$") for i in pair]
+    listing.keep(
+        ~(totals[0] & totals[1] & ~(listing.columns[pair[0]].gaps & listing.columns[pair[1]].gaps))
+    )
     _drop_repeats(listing)
     for i in pair:
         listing.require_filled(i)
@@ -78,18 +78,18 @@ def read_list(listing: Listing, table: Table) -> Links:
 
 
 def _end_columns(listing: Listing, wanted: set[str]) -> list[int]:
-    if (sources := listing.called(_SOURCE)) and (targets := listing.called(_TARGET)):
+    if (sources := listing.called(SOURCE)) and (targets := listing.called(TARGET)):
         return [sources[0], targets[0]]
     if len(listing.columns) < 2:
         raise ValueError(f"{listing.source} has one column. An edge list needs two of nodes.")
     keys = [i for i, c in enumerate(listing.columns[:20]) if c.is_whole or not c.is_numeric]
     if not listing.rows or len(listing.columns) == 2:
         keys = [0, 1]
-    cells = {i: set(map(loose, listing.names(i))) for i in keys}
+    held = {i: set(map(loose, listing.names(i))) for i in keys}
 
     def merit(pair: tuple[int, int]) -> tuple[float, bool, float]:
         """The ends are nodes of the table; or at least both columns hold the same things."""
-        first, second = (cells[i] for i in pair)
+        first, second = (held[i] for i in pair)
         if not listing.rows:
             return 0, False, 0
         known = min(listing.share_in(i, wanted) for i in pair)
@@ -104,7 +104,7 @@ def _end_columns(listing: Listing, wanted: set[str]) -> list[int]:
     pairs = list(itertools.combinations(keys, 2))
     best = max(pairs, key=merit, default=None)
     if best is None or (
-        len(listing.columns) > 2 and not cells[best[0]] & cells[best[1]] and not merit(best)[0]
+        len(listing.columns) > 2 and not held[best[0]] & held[best[1]] and not merit(best)[0]
     ):
         raise ValueError(
             f"{listing.source}: no two columns hold the table's nodes. Name them with "
@@ -138,94 +138,3 @@ def _drop_repeats(listing: Listing) -> None:
             "count once. To add them up, pass --sum-repeats."
         )
         listing.keep(np.sort(first))
-
-
-def read_matrix(listing: Listing, table: Table) -> Links | None:
-    """A square of numbers, with labels along both sides, one side or none. None if it is not."""
-    width, rows, header = len(listing.columns), listing.rows, listing.header
-    if listing.hints.graph_columns or (listing.called(_SOURCE) and listing.called(_TARGET)):
-        return None
-    if not rows or not all(column.is_numeric for column in listing.columns[1:50]):
-        return None
-    side = listing.columns[0].text.to_pylist()
-    top = header if listing.named else None
-    if not listing.named and width == rows and not listing.columns[0].text[0].as_py():
-        top, side = [column.text[0].as_py() for column in listing.columns], side[1:]
-        if sorted(match(top[1:], side)) != list(range(rows - 1)):
-            return None
-        listing.keep(np.arange(1, rows))
-    elif listing.may_lack_header and width == rows + 1 and min(match(header[1:], side)) < 0:
-        if not all(map(_is_number, header)):
-            return None
-        listing.lower_header()
-        top = None
-    rows = listing.rows
-    labelled = width == rows + 1
-    if not labelled and not (width == rows and listing.columns[0].is_numeric):
-        return None
-    columns = list(range(labelled, width))
-    names = side if labelled else top
-    if labelled and top is not None:  # the columns may stand in an order of their own
-        if sorted(order := match(side, top[1:])) != list(range(rows)):
-            return None
-        columns = [1 + k for k in order]
-    matrix = listing.numbers(columns).T
-    # A short edge list is square too.
-    if width <= 4 and not (labelled and top) and not _is_like_a_matrix(matrix, table):
-        return None
-    if (negative := matrix < 0).any():
-        k = int(negative.any(0).argmax())
-        listing.require_within(np.nan_to_num(matrix[:, k]), columns[k], 0, np.inf)
-    if names is not None and len(set(names)) < len(names):
-        raise ValueError(f"{listing.source} has two rows or columns of one name. Keep one.")
-    order = sorted(range(rows), key=lambda i: natural(names[i]) if names and table.is_named else 0)
-    matrix = np.nan_to_num(matrix[np.ix_(order, order)])
-    names = None if names is None else [clean(names[i]) for i in order]
-    ends, diagonal = np.stack(matrix.nonzero()), matrix.diagonal()
-    form = f"a {'labelled ' * (names is not None)}square matrix"
-    meaning = "weights" if (diagonal > 0).all() else ""
-    return Links(ends, matrix[tuple(ends)], rows, names, form, meaning, is_matrix=True)
-
-
-def _is_number(cell: str) -> bool:
-    return cell.replace(".", "").replace(",", "").isdecimal()
-
-
-def _is_like_a_matrix(matrix: np.ndarray, table: Table) -> bool:
-    plain = np.nan_to_num(matrix)
-    return len(matrix) >= len(table.names) and len(set(plain.diagonal())) == 1
-
-
-def is_market(path: Path) -> bool:
-    with path.open("rb") as file:
-        start = file.read(64).lower().replace(b"\0", b"")
-    return b"%%matrixmarket" in start or ".mtx" in [ending.lower() for ending in path.suffixes[-2:]]
-
-
-def read_market(path: Path, hints: Hints) -> Links:
-    """Read Matrix Market, once the size that it declares is seen to be sensible."""
-    import scipy.io
-    import scipy.sparse
-
-    with decoding.open_text(path, decoding.encodings(path, hints.encoding)[0]) as file:
-        text = file.read().strip() + "\n"
-    try:
-        if "\0" in text:
-            raise ValueError("it holds a null byte")
-        rows, columns, entries = scipy.io.mminfo(io.StringIO(text))[:3]
-        if max(rows, columns) > limits.DECLARED_NODES or entries > len(text) + rows:
-            raise ValueError(
-                f"it declares {rows:,} by {columns:,} nodes and {entries:,} entries, in "
-                f"{len(text):,} characters. The limit is {limits.DECLARED_NODES:,} nodes, and "
-                "every entry must be there. Correct the line that gives the size"
-            )
-        if rows != columns or not rows:
-            raise ValueError(f"it has {rows:,} rows and {columns:,} columns, and must be square")
-        matrix = scipy.sparse.coo_array(scipy.io.mmread(io.StringIO(text)))
-        values = matrix.data.astype(np.float64, casting="same_kind")
-        if not (np.isfinite(values) & (values >= 0)).all():
-            raise ValueError("its entries must be finite and not negative")
-    except (ValueError, TypeError, OverflowError, RuntimeError) as error:
-        raise ValueError(f"{path} is not a Matrix Market adjacency: {error}.") from None
-    ends = np.stack([matrix.row, matrix.col]).astype(np.int64)
-    return Links(ends, values, rows, None, "a Matrix Market file", "weights")

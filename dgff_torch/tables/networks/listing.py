@@ -26,6 +26,14 @@ class Listing(HeldSheet):
         self.origin, self.hints, self.named = sheet, hints, sheet.named
         self.source, self.form = sheet.source, sheet.form
         self._hold(sheet.header, body.take(filled))
+        if self.named and self.rows > 2 and self._starts_with_units():
+            self.keep(np.arange(1, self.rows))
+
+    def _starts_with_units(self) -> bool:
+        """Whether the first row has only words for numbers, and blanks beside them."""
+        first = [(column, column.text[0].as_py()) for column in self.columns[:50]]
+        words = [cells.kind(cell) is cells.Kind.TEXT for c, cell in first if c.is_numeric and cell]
+        return bool(words) and all(words) and not all(cell for _, cell in first)
 
     def _hold(self, header: list[str], body: Block) -> None:
         self.header, self.body, self.rows = header, body, body.rows

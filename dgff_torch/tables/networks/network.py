@@ -16,8 +16,8 @@ from ..hints import Hints
 from ..readings import numbered, place
 from ..sheet import Known, Sheet
 from ..table import Table
-from . import links as linking
-from . import weighing
+from . import matrices, weighing
+from .links import read_list
 from .listing import Listing
 from .stations import read_stations
 
@@ -49,8 +49,8 @@ class Network:
     def __init__(self, origin: Path | Sheet, has_places: bool, hints: Hints) -> None:
         self.origin, self.has_places, self.hints = origin, has_places, hints.for_graph()
         self.market = None
-        if isinstance(origin, Path) and not has_places and linking.is_market(origin):
-            self.market = linking.read_market(origin, self.hints)
+        if isinstance(origin, Path) and not has_places and matrices.is_market(origin):
+            self.market = matrices.read_market(origin, self.hints)
             self.known = knower(None, self.market.size)
             return
         before = len(hints.notes)
@@ -92,9 +92,9 @@ class Network:
         return graph, nodes
 
     def _open(self, known: Known) -> Listing:
-        is_file = isinstance(self.origin, Path)
-        sheet = open_sheet(self.origin, known, self.hints) if is_file else self.origin
-        return Listing(sheet, self.hints)
+        if isinstance(self.origin, Path):
+            return Listing(open_sheet(self.origin, known, self.hints), self.hints)
+        return Listing(self.origin, self.hints)
 
     def _settle_encoding(self, table: Table) -> None:
         """A code page is the one in which the names match, so read such a file again."""
@@ -107,8 +107,8 @@ class Network:
         self, table: Table, grid: Grid, k: int | None, directed: bool, keep_surplus: bool
     ) -> Graph:
         source = str(self.origin) if self.market else self.listing.source
-        links = self.market or linking.read_matrix(self.listing, table)
-        links = links or linking.read_list(self.listing, table)
+        links = self.market or matrices.read_matrix(self.listing, table)
+        links = links or read_list(self.listing, table)
         if not (table.is_named or links.is_matrix or numbered(links.names or [])):
             raise ValueError(
                 f"{table.sheet.source} has no column names, and {source} gives its nodes no order. "
