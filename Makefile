@@ -7,8 +7,9 @@ BIN := .venv/bin
 demo: .venv/.core
 	$(BIN)/dgff demo
 
+# A process per core is quicker than threads on these small problems.
 test: .venv/.test
-	$(BIN)/python -m pytest -q
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -21,6 +21,11 @@ def is_one_signal(value: Any) -> bool:
     return index is None or not (index.nlevels > 1 or hasattr(index, "freq"))
 
 
+def has_repeated_columns(table: Any) -> bool:
+    labels = list(getattr(table, "columns", ()))
+    return len(set(labels)) < len(labels)
+
+
 def as_row(fill: Callable[[Any], Any], series: Any) -> Any:
     """Fill a Series as the one row of a table."""
     if not hasattr(series, "index"):  # Polars
@@ -40,7 +45,12 @@ def only_markers(reading: dict[str, Any]) -> list[str]:
 
 def unmarked(value: Any, markers: Sequence[str]) -> Tensor:
     """An array or tensor with NaN for the numbers that mark gaps."""
-    if not isinstance(value, Tensor) and not hasattr(value, "__array__"):
+    if not isinstance(value, Tensor | np.ndarray | list | tuple):
+        raise TypeError(
+            "Expected a DataFrame or Series of pandas or Polars, an array or a tensor, but got a "
+            f"{type(value).__name__}. Convert it; for a file, use dgff recover or pd.read_csv."
+        )
+    if isinstance(value, list | tuple):
         value = np.array(value, float)  # a list keeps its digits, and None is a gap
     x = _checks.as_floating(value, "The table")
     for marker in markers:

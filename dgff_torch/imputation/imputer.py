@@ -142,7 +142,10 @@ class Imputer(nn.Module):
         """
         several = not self._learns_graph and self._harmonic.graph.num_nodes > 1
         self._habits = None
-        if is_labelled(x) and mask is None and not (several and containers.is_one_signal(x)):
+        by_position = several and (
+            containers.is_one_signal(x) or containers.has_repeated_columns(x)
+        )
+        if is_labelled(x) and mask is None and not by_position:
             from . import tabular
 
             return tabular.fit(self, x, progress, reading)

@@ -31,8 +31,8 @@ if TYPE_CHECKING:
 #: Rows on each side of a chunk that a temporal imputer sees too.
 MARGIN = 256
 _CHUNK_CELLS = 5_000_000
-_LISTS = ("time", "value", "by", "label", "missing", "graph_columns")
-_SINGLES = "layout station date_order timezone add_rows aside decimal thousands axes edge_values"
+_LISTS = ("time", "station", "value", "by", "label", "missing", "graph_columns")
+_SINGLES = "layout date_order timezone add_rows aside decimal thousands axes edge_values"
 _KEYWORDS = (*_LISTS, *_SINGLES.split(), "sum_repeats")
 
 #: Fills rows (..., T, N), and on request gives their standard deviations too.
@@ -74,8 +74,6 @@ def take_hints(options: dict[str, Any]) -> Hints:
     for name in {*_LISTS, "aside"} & set(given):
         values = given[name] if isinstance(given[name], list | tuple | set) else [given[name]]
         given[name] = tuple(map(int if name == "aside" else str, values))
-    if "station" in given:
-        given["station"] = str(given["station"])
     return Hints(**given)
 
 
@@ -84,6 +82,7 @@ def only_hints(options: dict[str, Any], caller: str) -> Hints:
     hints = take_hints(options)
     if options:
         raise TypeError(f"{caller} got an unexpected keyword argument {next(iter(options))!r}.")
+    hints.one_series = True
     return hints
 
 
@@ -126,11 +125,6 @@ def read(
     grid = Grid(table.shape)
     table.load(grid)
     suspects.inspect(table, grid, markers)
-    used = {*table.roles.values, *sheet.index, *(sheet.find(n, "--label") for n in hints.label)}
-    for i, column in enumerate(sheet.body.columns if table.roles.layout == "wide" else ()):
-        is_label = i not in used and cells.is_numeric(column.type)
-        if is_label and cells.is_gap(cells.as_text(column)).any():
-            hints.warn(f"Column {sheet.title(i)} keeps its gaps, as a label (see --value).")
     return table, grid
 
 

@@ -36,7 +36,7 @@ _ROW: dict[str, Any] = {"type": click.IntRange(min=0), "metavar": "ROW"}
 _GUESSES = [
     _guess("--layout", "A column per station, a row per reading, or a row per station."),
     _guess("--time", "A column of the time, or of a part of it.", **_COLUMNS),
-    _guess("--station", "The column that names each row's station.", metavar="COLUMN"),
+    _guess("--station", "A column of the station's name, or of a part of it.", **_COLUMNS),
     _guess("--value", "A column of readings; the others pass through.", **_COLUMNS),
     _guess("--by", "A column that tells quantities apart.", **_COLUMNS),
     _guess("--date-order", "The order of day, month and year."),

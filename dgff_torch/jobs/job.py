@@ -35,6 +35,7 @@ class Job:
     def __init__(self, options: Options, device: torch.device, fitting: bool = False) -> None:
         self.options, self.device, self.fitting = options, device, fitting
         self.hints, self.habits = options.hints(), Habits()
+        self.hints.one_series = fitting or options.model is not None
         self.loaded: Model | None = None
         self.network: Network | None = None
         known, wish = knower([]), options.temporal

@@ -46,7 +46,7 @@ class Options:
     aside: tuple[int, ...] = ()
     layout: str | None = None
     time: tuple[str, ...] = ()
-    station: str | None = None
+    station: tuple[str, ...] = ()
     value: tuple[str, ...] = ()
     by: tuple[str, ...] = ()
     date_order: str | None = None

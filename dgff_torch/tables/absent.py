@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from . import cells
 from .sheet import Block, rows_per_block
@@ -33,7 +34,8 @@ class Absent:
             return
         present = np.zeros((self.groups, self.times, self.width), bool)
         present.ravel()[table.offsets[table.offsets >= 0]] = True
-        if present.all():
+        # Where stations seldom share a time, the times of one are no gaps of another.
+        if present.all() or present.sum() < 1.2 * present.any(2).sum() * (self.width > 2):
             return
         self._find_examples()
         new_times = self._spell_new_times()
@@ -168,7 +170,7 @@ class Absent:
 
     def _new(self, offsets: np.ndarray) -> Iterator[Piece]:
         roles, size = self.table.roles, rows_per_block(len(self.table.sheet.header))
-        of_station = {roles.station, *roles.by, *roles.of_station}
+        of_station = {*roles.station, *roles.by, *roles.of_station}
         for start in range(0, len(offsets), size):
             part = offsets[start : start + size]
             time, station = self._split(part)
@@ -187,4 +189,11 @@ def _like(text: pa.Array, kind: pa.DataType) -> pa.Array:
     """Text as a column of this type."""
     if pa.types.is_dictionary(kind):
         return _like(text, kind.value_type).dictionary_encode().cast(kind)
-    return (text.cast(pa.int64()) if pa.types.is_duration(kind) else text).cast(kind)
+    if pa.types.is_duration(kind):  # its text counts seconds
+        return (
+            pc.multiply(text.cast(pa.float64()), 1e6)
+            .cast(pa.int64())
+            .cast(pa.duration("us"))
+            .cast(kind)
+        )
+    return text.cast(kind)

@@ -75,7 +75,7 @@ def _rows_of_units(first: Block, roles: Roles, known: Known, hints: Hints) -> in
     words = ~numeric & ~cells.is_gap(text).reshape(-1, first.rows)
     marked = cells.is_gap(text, hints.missing).reshape(-1, first.rows) & words
     for row in range(min(first.rows - 1, _MOST_HEADER_ROWS)):
-        is_node = roles.station is not None and known(str(first.columns[roles.station][row]))
+        is_node = any(known(str(first.columns[i][row])) for i in roles.station)
         is_gap = marked[:, row].any() and marked[:, row + 1 :].any()
         if numeric[:, row].any() or words[:, row].mean() < 0.5 or is_node or is_gap:
             return row

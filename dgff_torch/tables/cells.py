@@ -17,6 +17,7 @@ GAPS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat")
 LIKELY_GAPS = (
     *("-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", ".", "..", "...", "\\n", "n.a.", "-nan"),
     *("missing", "nodata", "no data", "#div/0!", "#value!", "#num!", "#null!", "#ref!"),
+    *("mq", "***", "****", "*****", "******"),
 )
 #: Spaces and apostrophes, which can mark thousands but never decimals.
 SPACERS = " '\xa0\u202f\u2009\u2019"
@@ -49,7 +50,7 @@ def kind(cell: str) -> Kind:
 def _kind(cell: str) -> Kind:
     if cell.lower() in GAPS or cell.lower() in LIKELY_GAPS:
         return Kind.GAP
-    if re.match(NUMBER, cell):
+    if re.match(NUMBER, cell) or cell.lower() == "inf":
         return Kind.NUMBER
     return Kind.TIME if re.match(STAMP, cell) or re.match(CLOCK, cell) else Kind.TEXT
 
@@ -68,6 +69,8 @@ def is_numeric(column: pa.DataType) -> bool:
 def as_text(column: pa.Array) -> pa.Array:
     """Any column as trimmed text, with "" for null, and for what has no text form."""
     try:
+        if pa.types.is_duration(column.type):  # in seconds
+            column = pc.divide(column.cast(pa.duration("us"), safe=False).cast(pa.int64()), 1e6)
         return pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
     except pa.ArrowException:
         return pa.repeat("", len(column))

@@ -168,7 +168,7 @@ def _as(column: pd.Series, dtype: Any) -> pd.Series:
 def _extended_index(index: pd.Index, table: Table, added: Block) -> pd.Index:
     """New rows take their keys where the index holds those, and else go on counting."""
     clock = table.roles.clock
-    keys = {table.roles.station, *table.roles.by, *(clock.columns if clock else ())}
+    keys = {*table.roles.station, *table.roles.by, *(clock.columns if clock else ())}
     if index.nlevels == 1 and index.dtype.kind in "iu" and not keys & set(table.sheet.index):
         start = int(index.max()) + 1
         return index.append(pd.RangeIndex(start, start + added.rows, name=index.name))

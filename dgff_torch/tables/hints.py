@@ -30,7 +30,7 @@ class Hints:
     missing: tuple[str, ...] = ()
     layout: str | None = None
     time: tuple[str, ...] = ()
-    station: str | None = None
+    station: tuple[str, ...] = ()
     value: tuple[str, ...] = ()
     by: tuple[str, ...] = ()
     label: tuple[str, ...] = ()
@@ -41,6 +41,8 @@ class Hints:
     axes: str | None = None
     edge_values: str | None = None
     sum_repeats: bool = False
+    #: The table is meant for one model, so its rows are not split by quantity unasked.
+    one_series: bool = False
     #: How each file was understood; what else was assumed; and what looks wrong.
     understood: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

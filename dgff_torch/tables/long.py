@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
+from . import cells, numbers
 from .profile import Column, Profile
 from .sheet import Known
 from .times.clock import Clock
@@ -15,8 +17,11 @@ STATION_NAMES = (
     r".*(station|site|sensor|node|gauge|detector|location|device|probe|meter|well|estaci).*(?<!para"
     r"meter)|.*[ _.]id|id|stn|code|name"
 )
-_QUANTITY_NAMES = r"(param|variable|element|pollutant|quantity|measure|metric|indicator|type).*"
-FLAG_NAMES = r"(.*[ _.])?([mqs]?flags?|qc|qa|qn|quality|validity|status|cd|attributes)([ _.].*)?"
+QUANTITY_NAMES = (
+    r"(param|variable|element|pollutant|quantity|measure|metric|indicator|type|depth|poc).*"
+)
+_FLAG_NAMES = r"(.*[ _.])?([mqs]?flags?|qc|qa|qn|quality|validity|status|cd|attributes)([ _.].*)?"
+_PLACES = (r"lat(itude)?", r"lon(g|gitude)?")
 #: A table with more columns than this is not taken for a long one unasked.
 WIDEST = 200
 # Most quantities in one column; and most values of a column of codes, which holds no readings.
@@ -33,6 +38,17 @@ class _Candidate(NamedTuple):
     clock: Clock
 
 
+def is_flag(column: Column) -> bool:
+    """Whether a column is called a quality code, and holds no measurements."""
+    return column.is_called(_FLAG_NAMES) and (not column.is_numeric or column.is_code)
+
+
+def repeats(column: Column) -> bool:
+    """Whether a few names recur in a column, as those of stations would."""
+    few = 1 < column.distinct <= len(column.text) / 3
+    return few and not (column.is_numeric or is_flag(column)) and _could_be_key(column)
+
+
 def known_share(column: Column, known: Known) -> float:
     """The share of a column's distinct cells that are names of nodes."""
     return float(np.mean([known(name) for name in column.encoded[1][:500].to_pylist()]))
@@ -42,24 +58,38 @@ def find_keys(
     profile: Profile,
     free: list[int],
     clock: Clock | None,
-    station: int | None,
+    station: list[int],
     known: Known,
     has_nodes: bool,
-) -> tuple[Clock, int] | None:
+) -> tuple[Clock, list[int]] | None:
     """The time and the station, if rows share their time and a column tells them apart.
 
     With `has_nodes` some headers name nodes, so only a column of nodes' names overrules them.
     """
+    if station:
+        own = clock or _partner(profile, station, free)
+        return None if own is None else (own, station)
     found = []
-    for i in free if station is None else [station]:
-        column = profile[i]
-        if station is None and not _could_be_key(column):
-            continue
-        own = clock or _partner(profile, i, [j for j in free if j != i])
+    numeric = sum(profile[i].is_numeric for i in free)
+    for i in filter(lambda i: _could_be_key(profile[i]), free):
+        column, own = profile[i], clock or _partner(profile, [i], [j for j in free if j != i])
         share, named = round(known_share(column, known), 1), column.is_called(STATION_NAMES)
-        if own and (station is not None or _are_stations(profile, i, own, share, named, has_nodes)):
-            quantity, text = column.is_called(_QUANTITY_NAMES), not column.is_numeric
+        quantity, text = column.is_called(QUANTITY_NAMES), not column.is_numeric
+        # Beside many columns of numbers, "type" is what they measure, and they are the stations.
+        if own is None or (quantity and numeric > 2 and share < 0.5):
+            continue
+        # Small counts cross by chance, and so they would pass for keys.
+        if not (clock or text or named or share >= 0.5 or _is_large(profile, own.columns[0], i)):
+            continue
+        if _are_stations(profile, i, own, share, named, has_nodes):
             found.append(_Candidate(share, named, not quantity, text, column.distinct, i, own))
+    places = [i for words in _PLACES for i in [j for j in free if profile[j].is_called(words)][:1]]
+    if clock and len(places) == 2 and not has_nodes and not any(c.known >= 0.5 for c in found):
+        # Places tell stations apart where no name does, as on a grid.
+        named_pairs = [profile.combinations([*clock.columns, c.column]) for c in found]
+        rival = max([profile.combinations(clock.columns), *named_pairs])
+        if profile.combinations([*clock.columns, *places]) > 1.2 * rival:
+            return clock, places
     if not found:
         return None
     best, *others = sorted(found, key=lambda candidate: candidate[:5], reverse=True)
@@ -71,11 +101,16 @@ def find_keys(
                 f"{profile.sheet.source}: either of the columns {titles} could name the stations. "
                 "Say which does with --station."
             )
-    return best.clock, best.column
+    return best.clock, [best.column]
 
 
 def _could_be_key(column: Column) -> bool:
-    if column.gaps.mean() > 0.2 or (column.is_numeric and not column.is_whole):
+    empty = cells.flags(pc.equal(column.text, ""))  # "NA" may be a name
+    if (
+        empty.mean() > 0.2
+        or column.is_readings_with_words
+        or (column.is_numeric and not column.is_whole)
+    ):
         return False
     return column.is_numeric or not (column.is_stamps or column.is_clock)
 
@@ -88,27 +123,48 @@ def _are_stations(
         return not has_nodes or profile.combinations(clock.columns) < rows
     times, pairs = profile.combinations(clock.columns), profile.combinations([*clock.columns, i])
     # Thinning the sample parts rows from the others of their time, in proportion.
-    splits = pairs - times >= 0.2 * rows * profile.share and column.distinct <= 0.6 * rows
-    if has_nodes or not splits:
+    splits = pairs - times >= 0.2 * rows * profile.share or pairs >= 2 * times
+    if has_nodes or column.distinct > 0.6 * rows:
         return False
-    return named or not column.is_numeric or _cross(profile, clock.columns, i)
+    if not splits:  # each station has times of its own, as wells have their visits
+        return repeats(column) and (named or _sets_levels(profile, i))
+    return named or not column.is_numeric or _cross(profile, clock.columns, [i])
 
 
-def _cross(profile: Profile, first: list[int], second: int) -> bool:
+def _sets_levels(profile: Profile, i: int) -> bool:
+    """Whether the table's one column of measurements varies mostly from name to name."""
+    columns = (profile[j] for j in range(len(profile.sheet.header)))
+    measured = [column for column in columns if column.is_numeric and not column.is_whole]
+    if len(measured) != 1:
+        return False
+    x = numbers.roughly(measured[0].text)
+    x, codes = x[~np.isnan(x)], profile[i].encoded[0][~np.isnan(x)]
+    with np.errstate(all="ignore"):
+        means = np.bincount(codes, x) / np.bincount(codes)
+        changes = np.abs(np.diff(x)), np.abs(x - means[codes])
+        # Seasons set levels too, but then one row is close to the next.
+        return len(x) > 2 and bool(np.median(changes[0]) > 3 * np.median(changes[1]))
+
+
+def _is_large(profile: Profile, first: int, second: int) -> bool:
+    return profile.block.rows >= 30 and max(profile[first].distinct, profile[second].distinct) >= 10
+
+
+def _cross(profile: Profile, first: list[int], second: list[int]) -> bool:
     """Whether two keys name each row once, and most of their pairs occur."""
-    pairs = profile.combinations([*first, second])
-    every = profile.combinations(first) * profile[second].distinct
+    pairs = profile.combinations([*first, *second])
+    every = profile.combinations(first) * profile.combinations(second)
     return pairs >= 0.98 * profile.block.rows and pairs >= 0.4 * every * profile.share
 
 
-def _partner(profile: Profile, station: int, free: list[int]) -> Clock | None:
+def _partner(profile: Profile, station: list[int], free: list[int]) -> Clock | None:
     """Without timestamps: the column that says which rows of different stations go together."""
-    if not 1 < profile[station].distinct < profile.block.rows:
+    if not 1 < profile.combinations(station) < profile.block.rows:
         return None
     for i in free:
         column = profile[i]
-        repeats = column.distinct < profile.block.rows
-        if _could_be_key(column) and repeats and _cross(profile, [i], station):
+        recurs = column.distinct < profile.block.rows
+        if _could_be_key(column) and recurs and _cross(profile, [i], station):
             return Clock([i], ["rank" if column.is_numeric else "name"])
     return None
 
@@ -117,14 +173,14 @@ def find_by(profile: Profile, keys: list[int], free: list[int]) -> list[int]:
     """Columns that name the quantity, where the keys alone stand in several rows."""
     by: list[int] = []
     rows = profile.block.rows
-    while (repeats := rows - profile.combinations([*keys, *by])) > 0.1 * rows * profile.share:
+    while (doubled := rows - profile.combinations([*keys, *by])) > 0.1 * rows * profile.share:
         possible = []
         for i in free:
-            column, named = profile[i], profile[i].is_called(_QUANTITY_NAMES)
-            plausible = not column.is_numeric or (named and column.is_whole)
-            if plausible and column.distinct <= _QUANTITIES and not column.is_called(FLAG_NAMES):
+            column, named = profile[i], profile[i].is_called(QUANTITY_NAMES)
+            plausible = named or not column.is_numeric
+            if plausible and column.distinct <= _QUANTITIES and not is_flag(column):
                 left = rows - profile.combinations([*keys, *by, i])
-                if left < 0.7 * repeats and 2 * column.distinct <= rows:
+                if left < 0.7 * doubled and 2 * column.distinct <= rows:
                     possible.append((left, not named, column.distinct, i))
         if not possible:
             break
@@ -134,14 +190,14 @@ def find_by(profile: Profile, keys: list[int], free: list[int]) -> list[int]:
 
 def find_values(profile: Profile, free: list[int], settled: set[int]) -> list[int]:
     """The columns of numbers, but for ids, codes and those that a station or a time settles."""
-    numeric = [i for i in free if profile[i].is_numeric and not profile[i].gaps.all()]
+    numeric = [i for i in free if profile[i].is_numeric or profile[i].is_readings_with_words]
+    numeric = [i for i in numeric if not profile[i].gaps.all()]
 
     def is_reading(column: Column) -> bool:
-        whole = bool((column.values % 1 == 0).all())
         serial = column.is_whole and column.distinct == len(column.text) > 3
         serial = serial and (column.is_called(STATION_NAMES + "|") or _is_dense(column, profile))
-        few = whole and len(np.unique(column.values)) <= _CODES and len(column.values) > 20
-        return not (serial or few or column.is_called(FLAG_NAMES))
+        few = column.distinct <= _CODES and column.is_code and not column.gaps.any()
+        return not (serial or (few and len(column.values) > 20) or is_flag(column))
 
     values = [i for i in numeric if i not in settled and is_reading(profile[i])]
     unsettled = [i for i in numeric if i not in settled] or numeric

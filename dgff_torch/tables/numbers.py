@@ -41,7 +41,7 @@ class Notation:
         self._decimals, self._groups = Counter[str](), Counter[str]()  # cells that prove a mark
         self._open: dict[str, set[str]] = {".": set(), ",": set()}  # cells like 1.234
         self._small: set[str] = set()  # whole numbers below 1000, which need no mark
-        self._hundreds = False
+        self._hundreds = self._has_codes = False
 
     def learn(self, text: pa.Array) -> None:
         """Gather evidence from some cells."""
@@ -62,11 +62,14 @@ class Notation:
             self._groups[mark] += int((grouped & ~either & ~last).sum())
             self._open[mark].update(text.filter(either)[:1000].to_pylist())
         self._small.update(text.filter(cells.matches(text, "^[1-9][0-9]{0,2}$")).to_pylist())
+        # Between commas, "+0033,2" is a value and its quality code.
+        self._has_codes |= self.separator == "," and bool(cells.matches(text, "^0[0-9]+,").any())
         self._hundreds |= bool(cells.matches(text, "^[1-9][0-9]{2}([.,][0-9]{1,2})?$").any())
 
     def settle(self) -> None:
         """Decide on the marks, or refuse if the cells leave two readings open."""
         votes = {mark: self._decimals[mark] + self._groups[_OTHER[mark]] for mark in ".,"}
+        votes[","] *= not self._has_codes
         given = bool(self.decimal)
         if not given and any(votes.values()):
             self.decimal = max(votes, key=votes.__getitem__)

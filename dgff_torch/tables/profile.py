@@ -50,7 +50,19 @@ class Column:
         """Whether half its cells are numbers, gaps aside. An empty column is numeric."""
         if not _is_text(self.array.type):
             return cells.is_numeric(self.array.type)
-        return 2 * self._count(cells.NUMBER) >= (~self.gaps).sum()
+        return 2 * self._count(cells.NUMBER + "|(?i)^-?inf$") >= (~self.gaps).sum()
+
+    @functools.cached_property
+    def is_readings_with_words(self) -> bool:
+        """Whether many numbers stand among one or two words, such as "T" for a trace of rain."""
+        distinct = self.encoded[1].filter(~cells.is_gap(self.encoded[1]))
+        numeric = cells.matches(distinct, cells.NUMBER)
+        return not self.is_numeric and bool(numeric.sum() >= 5 and (~numeric).sum() <= 2)
+
+    @property
+    def is_code(self) -> bool:
+        """Whether its numbers are whole and few."""
+        return bool((self.values % 1 == 0).all()) and len(np.unique(self.values)) <= 12
 
     @functools.cached_property
     def values(self) -> np.ndarray:

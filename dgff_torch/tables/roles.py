@@ -6,6 +6,7 @@ A header counts only where it names a node, or where the cells leave the matter 
 from __future__ import annotations
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,11 +19,13 @@ from .profile import Column, Profile
 from .sheet import Known
 from .times import clock as clocks
 from .times.clock import Clock
+from .times.stamps import CLOCK
 
 _LABEL_NAMES = (
     r"|time|date|date[ _]?time|time[ _]?stamp|day|hour|week|month|year|step|label|name|id"
     r"|row|index|sample|signal|unnamed: 0|__index_level_\d+__"
 )
+_KEY_NAMES = r".*[ _.]id|record|(timestamp|date)[ _].*"
 _PLACE_NAMES = r"lat(itude)?|lon(g|gitude)?|lng|x|y|alt(itude)?|elev(ation)?|height"
 
 
@@ -34,7 +37,8 @@ class Roles:
     values: list[int]
     #: For a transposed table the clock reads the header, as if that were its only column.
     clock: Clock | None = None
-    station: int | None = None
+    #: The columns that name a row's station: one, or the parts of a name.
+    station: list[int] = field(default_factory=list)
     #: Columns that tell several quantities apart, each of which is filled by itself.
     by: list[int] = field(default_factory=list)
     #: Columns that a new row of a long table can copy from a row of its station, or of its time.
@@ -47,16 +51,14 @@ class Recogniser:
 
     def __init__(self, profile: Profile, known: Known, hints: Hints) -> None:
         self.profile, self.sheet, self.known, self.hints = profile, profile.sheet, known, hints
-        self.time, self.values, self.by, self.labels = (
+        self.time, self.station, self.values, self.by, self.labels = (
             list(dict.fromkeys(self.sheet.find(name, f"--{flag}") for name in getattr(hints, flag)))
-            for flag in ("time", "value", "by", "label")
+            for flag in ("time", "station", "value", "by", "label")
         )
-        station = [] if hints.station is None else [self.sheet.find(hints.station, "--station")]
-        self.station = station[0] if station else None
-        taken = [*self.time, *self.values, *self.by, *station]
+        taken = [*self.time, *self.values, *self.by, *self.station]
         if twice := [i for i in taken if taken.count(i) > 1] or set(self.values) & set(self.labels):
             raise ValueError(f"Column {self.sheet.title(min(twice))} is given two roles. Drop one.")
-        self.keys = {*self.time, *self.by, *station, *self.labels, *self.sheet.index}
+        self.keys = {*self.time, *self.by, *self.station, *self.labels, *self.sheet.index}
         self.free = [i for i in range(len(self.sheet.header)) if i not in {*taken}]
         #: The columns that are named after nodes.
         self.nodes = {
@@ -66,10 +68,24 @@ class Recogniser:
         }
 
     def roles(self) -> Roles:
+        """Also warn of numbers with gaps that will not be filled."""
+        roles = self._layout()
+        used = {*roles.values, *roles.station, *roles.by, *roles.of_station, *roles.of_time}
+        used |= {*self.keys, *(roles.clock.columns if roles.clock else ())}
+        others = [] if self.values else [i for i in self.free if i not in used][: long.WIDEST]
+        holed = [i for i in others if _has_numbers_and_gaps(self.profile[i])]
+        if holed and roles.layout != "transposed":
+            self.hints.warn(
+                f"{self.sheet.source}: took {self.sheet.titles(holed)} for labels, whose gaps "
+                "stay. To fill them, name every column of readings with --value."
+            )
+        return roles
+
+    def _layout(self) -> Roles:
         layout, width = self.hints.layout, len(self.sheet.header)
         if self.sheet.bare and not (layout or self.keys or self.values):
             return Roles("wide", self.free)
-        by_names = len(self.nodes) >= max(width / 2, 2) and self.station is None
+        by_names = len(self.nodes) >= max(width / 2, 2) and not self.station
         if layout == "wide" or (layout is None and by_names):
             return self._wide()
         if layout != "long" and (roles := self._transposed()):
@@ -98,6 +114,10 @@ class Recogniser:
                 f"{self.sheet.source}: no column holds readings, or is named after a node of the "
                 "graph. See --value, --header and --separator, and --missing for words in gaps."
             )
+        if not (self.nodes or self.values):  # such as a code beside each reading
+            counts = Counter(self.sheet.header[i] for i in values)
+            codes = [i for i in values if counts[self.sheet.header[i]] > 1]
+            values = [i for i in values if i not in codes or not self.profile[i].is_code] or values
         seen: dict[str, int] = {}
         for i in values:
             if seen.setdefault(clean(self.sheet.header[i]), i) != i:
@@ -105,19 +125,36 @@ class Recogniser:
                     f"{self.sheet.source}: column {self.sheet.title(i)} is repeated (columns "
                     f"{seen[clean(self.sheet.header[i])] + 1} and {i + 1}). Keep one per node."
                 )
-        return Roles("wide", sorted(values), clock, by=self.by)
+        labels = sorted(set(possible) - set(values))[: long.WIDEST]
+        by = self.by
+        if clock and clock.is_calendar and not (by or self.hints.one_series):
+            named = [i for i in labels if self.profile[i].is_called(long.QUANTITY_NAMES)]
+            by = long.find_by(self.profile, clock.columns, named) if named else []
+        repeating = [i for i in labels if i not in by and long.repeats(self.profile[i])]
+        if len(values) == 1 and repeating and not (self.nodes or self.hints.layout):
+            self.hints.warn(
+                f"{self.sheet.source}: took all the rows for one station's. If "
+                f"{self.sheet.title(repeating[0])} names stations, pass it to --station."
+            )
+        return Roles("wide", sorted(values), clock, by=by)
 
     def _is_series(self, i: int) -> bool:
         """Whether a column that is not known as a node holds readings all the same."""
         column = self.profile[i]
         if not column.is_numeric:
-            return False
+            return not self.nodes and column.is_readings_with_words
         if not self.sheet.named:
             return True
         if re.match(cells.TOTAL, column.name[:64]) and (self.nodes or _is_sum(column.name)):
             return False
-        if column.is_called(long.FLAG_NAMES) or (i == 0 and column.is_counter and not self.nodes):
+        if long.is_flag(column):
             return False
+        if not self.nodes and not column.gaps.any():
+            is_key = column.is_whole and (
+                column.is_called(_KEY_NAMES) or (i == 0 and column.is_counter)
+            )
+            if is_key or (column.distinct == 1 and column.is_called(_PLACE_NAMES)):
+                return False
         like_readings = not self.nodes and bool(column.gaps.any()) and not column.is_whole
         return not column.is_called(_LABEL_NAMES) or (like_readings and bool(column.name))
 
@@ -144,25 +181,25 @@ class Recogniser:
         keys = [i for i in keys if self.by or profile[i].distinct > 0.7 * rows - 1]
         if clock and clock.is_calendar and not keys:  # several quantities, or repeated rows
             keys = [i for i in rest if not profile[i].is_numeric]
-        station = self.station if self.station is not None else max(keys, key=merit, default=None)
+        station = self.station[0] if self.station else max(keys, key=merit, default=None)
         if station is None:
             return None
-        single = self.by or profile[station].distinct > 0.7 * rows - 1
+        single = self.by or len(self.station) > 1 or profile[station].distinct > 0.7 * rows - 1
         if not (forced or clock or (single and merit(station)[0] >= 0.5 and not self.nodes)):
             return None
         if not dated:
             numeric = (i for i in across if i != station and profile[i].is_numeric)
             dated = {i for i in numeric if self.values or not _is_no_time(profile[i])}
-        values = sorted(dated - {station})
+        values, named = sorted(dated - {station}), self.station or [station]
         if not clock and self.sheet.named and all(cells.is_datum(header[i]) for i in values):
             clock = Clock([0], ["count"])  # such as a spreadsheet's numbers for days
-        by = self.by or long.find_by(profile, [station], [i for i in rest if i != station])
-        return Roles("transposed", values, clock, station, by) if values else None
+        by = self.by or long.find_by(profile, named, [i for i in rest if i != station])
+        return Roles("transposed", values, clock, named, by) if values else None
 
     def _long(self) -> Roles | None:
         """A row per time and station."""
         profile = self.profile
-        forced = self.hints.layout == "long" or self.station is not None
+        forced = self.hints.layout == "long" or bool(self.station)
         if len(self.sheet.header) > long.WIDEST and not forced:
             return None
         profile.spread()
@@ -178,13 +215,13 @@ class Recogniser:
                 )
             return None
         clock, station = found
-        keys = [*clock.columns, station]
-        profile.without(profile[station].gaps | cells.matches(profile[station].text, cells.TOTAL))
+        keys = [*clock.columns, *station]
+        profile.without(cells.matches(profile[station[0]].text, cells.TOTAL + "|^$"))
         free = [i for i in free if i not in keys]
         by = self.by or long.find_by(profile, keys, free)
         rest = [i for i in range(len(self.sheet.header)) if i not in {*keys, *by, *self.values}]
-        rest = [i for i in rest if not profile[i].is_called(long.FLAG_NAMES)]
-        of_station = [i for i in rest if profile.follows(i, [station, *by])]
+        rest = [i for i in rest if not long.is_flag(profile[i])]
+        of_station = [i for i in rest if profile.follows(i, [*station, *by])]
         of_time = [i for i in rest if i not in of_station and profile.follows(i, clock.columns)]
         possible = [i for i in free if i not in by and i not in self.sheet.index]
         values = self.values or long.find_values(profile, possible, {*of_station, *of_time})
@@ -197,6 +234,11 @@ class Recogniser:
         return Roles("long", sorted(values), clock, station, by, of_station, of_time)
 
 
+def _has_numbers_and_gaps(column: Column) -> bool:
+    is_readings = column.is_numeric and len(column.values) > 0 and not long.is_flag(column)
+    return is_readings and bool(column.gaps[1:-1].any())
+
+
 def _is_sum(name: str) -> bool:
     """Without a graph, "min" and "max" may well be readings of their own."""
     return bool(re.fullmatch("(?i)(grand |row )?(total|sum|summe|gesamt)", name))
@@ -207,14 +249,16 @@ def _is_no_time(column: Column) -> bool:
 
 
 def _header_times(names: pa.Array) -> tuple[Clock | None, np.ndarray]:
-    """If most of a header is times or consecutive years: how to read them, and which they are."""
+    """If most of a header is times or evenly spaced years: how to read them, and which they are."""
     for part in ("stamp", "clock", "count"):
         clock = Clock([0], [part])
         times = max(clock.readings(names).values(), key=lambda times: times.valid.sum())
         timed = times.valid
+        if part == "clock":
+            timed = timed & cells.matches(names, CLOCK)
         if part == "count":
             timed = timed & cells.matches(names, "^(1[89]|20)[0-9]{2}$")
-            timed &= (np.abs(np.diff(times.local[timed])) == 10**6).all()
+            timed &= len(np.unique(np.diff(times.local[timed]))) == 1
         if timed.sum() >= (2 if part == "stamp" else 3) and 2 * timed.sum() >= len(names) - 6:
             digits = cells.matches(names, "^[0-9]+$")
             if part != "stamp" or timed[digits].all():  # some ids would pass for dates

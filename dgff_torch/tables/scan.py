@@ -23,10 +23,7 @@ class Codes:
         self._pending = self._merged = 0
 
     def add(self, column: pa.Array) -> None:
-        if column.type != pa.string() and not pa.types.is_timestamp(column.type):
-            is_span = pa.types.is_duration(column.type)
-            column = cells.as_text(column.cast(pa.int64()) if is_span else column)
-        elif column.type != pa.string():  # few are distinct, and they are slow to spell
+        if pa.types.is_timestamp(column.type):  # few are distinct, and they are slow to spell
             codes, distinct = cells.encoded(column)
             column = cells.as_text(distinct).take(codes)
         self._chunks.append(pc.dictionary_encode(cells.as_text(column)))
@@ -63,11 +60,10 @@ class Scan:
         for block in sheet.blocks():
             if roles.clock is not None and timed:
                 time.add(roles.clock.key(block))
-            if roles.station is not None:
-                station.add(block.columns[roles.station])
+            if roles.station:
+                station.add(_joined(block, roles.station, "-"))
             if roles.by:
-                parts = (cells.as_text(block.columns[i]) for i in roles.by)
-                group.add(pc.binary_join_element_wise(*parts, ", "))
+                group.add(_joined(block, roles.by, ", "))
             text = [block.columns[i] for i in roles.values]
             if text := [cells.as_text(c) for c in text if not cells.is_numeric(c.type)]:
                 notation.learn(pa.concat_arrays(text))
@@ -77,8 +73,12 @@ class Scan:
             total.append(_totals(block, labels[:3] if roles.layout == "wide" else []))
         self.lines, self.blank, self.total = map(np.concatenate, (lines, blank, total))
         self.time = time.result() if timed else None
-        self.station = None if roles.station is None else station.result()
+        self.station = station.result() if roles.station else None
         self.group = group.result() if roles.by else None
+
+
+def _joined(block: Block, columns: list[int], joint: str) -> pa.Array:
+    return pc.binary_join_element_wise(*(cells.as_text(block.columns[i]) for i in columns), joint)
 
 
 def _blank(block: Block) -> np.ndarray:

@@ -89,35 +89,37 @@ def _report_far_values(
     table: Table, grid: Grid, series: int, ends: np.ndarray, where: str
 ) -> np.ndarray:
     """Return how many cells of each station were taken out."""
+    everywhere, removed = np.ones(grid.shape[2], bool), np.zeros(grid.shape[2], np.int64)
     with np.errstate(all="ignore"):
-        far, local = _far(ends, _FAR, _FAR_FOR_A_CODE), set()
-        # Where stations differ much in size, a code may hide among the readings of the largest.
-        first = next(grid.pieces(series))[1]
-        if len(first) > 20:
-            extremes = np.stack([np.fmin.reduce(first), np.fmax.reduce(first)])
-            codes = [v for v in np.unique(extremes).tolist() if abs(v) > 900 and _is_code(v)]
-            for column in first.T[np.isin(extremes, codes).any(0)]:
-                distinct = np.unique(column[~np.isnan(column)])
-                local.update(_far(distinct, np.inf, _FAR_AT_A_STATION))
-    removed = np.zeros(grid.shape[2], np.int64)
-    for value in dict.fromkeys([*far, *sorted(local)]):
-        certain = value in far and _is_code(value)
-        count = sum((rows == value).sum(0) for _, rows in grid.pieces(series))
-        if np.sum(count) < (1 if certain and abs(value) > 900 else 2):
+        far = dict.fromkeys(_far(ends, _FAR, _FAR_FOR_A_CODE), everywhere)
+        far = _codes_by_station(next(grid.pieces(series))[1]) | far
+    for value, stations in far.items():
+        counts = sum(((rows == value) & stations).sum(0) for _, rows in grid.pieces(series))
+        count, is_code = int(np.sum(counts)), _is_code(value)
+        if count < (1 if is_code and abs(value) > 900 and stations is everywhere else 2):
             continue
-        if certain := certain and (value < 0 or np.sum(count) > 1):
-            removed += count
+        outcome = "They count as readings"
+        if is_code and (value < 0 or count > 1):
+            outcome, removed = "They stay as written, but inform no fill", removed + counts
             for start, rows in grid.pieces(series):
-                if (rows == value).any():
-                    grid.write(series, start, np.where(rows == value, np.nan, rows))
-        outcome = (
-            "They stay as written, but inform no fill" if certain else "They count as readings"
-        )
+                if (marked := (rows == value) & stations).any():
+                    grid.write(series, start, np.where(marked, np.nan, rows))
         table.hints.warn(
-            f"{where}: {np.sum(count):,} cells hold {value:.15g}, far outside the other readings. "
+            f"{where}: {count:,} cells hold {value:.15g}, far outside the other readings. "
             f"{outcome}. If they mark gaps, pass --missing {value:.15g} to have them filled."
         )
     return removed
+
+
+def _codes_by_station(rows: np.ndarray) -> dict[float, np.ndarray]:
+    """Where stations differ much in size, a code may hide among the readings of the largest."""
+    found: dict[float, np.ndarray] = {}
+    extremes = np.stack([np.fmin.reduce(rows), np.fmax.reduce(rows)])
+    codes = [value for value in np.unique(extremes).tolist() if _is_code(value)]
+    for i in np.flatnonzero(np.isin(extremes, codes).any(0) & (len(rows) > 20)):
+        for value in _far(np.unique(rows[~np.isnan(rows[:, i]), i]), np.inf, _FAR_AT_A_STATION):
+            found.setdefault(value, np.zeros(rows.shape[1], bool))[i] = True
+    return found
 
 
 def _report_marks(table: Table, markers: tuple[str, ...]) -> None:

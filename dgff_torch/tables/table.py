@@ -161,8 +161,8 @@ class Table:
             )
             if clashes > max(_CLASHES * len(self.offsets) * len(self.roles.values), 2):
                 raise ValueError(
-                    f"{said} If a column tells such duplicates apart, name it with --by, or with "
-                    "--time if it is part of the time. Otherwise keep one row of each."
+                    f"{said} If a column tells such duplicates apart, name it with --by; or with "
+                    "--time or --station, if it is part of those. Otherwise keep one row of each."
                 )
             self.hints.warn(f"{said} Of such duplicates the last was used, and all are kept.")
 
@@ -246,15 +246,15 @@ class Table:
     def _describe(self) -> str:
         roles, sheet, count = self.roles, self.sheet, len(self.names)
         stations = f"{count:,} station{'s' * (count != 1)}"
-        if roles.station is not None:
-            stations += f" in {sheet.title(roles.station)}"
+        if roles.station:
+            stations += f" in {sheet.titles(roles.station)}"
         timed = roles.clock.columns if roles.clock and roles.layout != "transposed" else []
         parts = [stations, self.axis.description + f" in {sheet.titles(timed)}" * bool(timed)]
         if roles.layout == "long":
             parts.append(f"values in {sheet.titles(roles.values)}")
         if roles.by:
             parts.append(f"quantities in {sheet.titles(roles.by)}")
-        used = {*roles.values, *timed, *roles.by, roles.station}
+        used = {*roles.values, *timed, *roles.by, *roles.station}
         if labels := [i for i in range(len(sheet.header)) if i not in used]:
             parts.append(f"kept as labels, unfilled: {sheet.titles(labels)}")
         header = "" if sheet.named else ", no header"

@@ -120,6 +120,17 @@ TEXTS = {
     "transposed with places": csv(pd.concat([STATIONS, WIDE.T.reset_index(drop=True)], axis=1)),
     "transposed, times in no order": WIDE.sample(frac=1, random_state=0).T.to_csv(),
     "transposed, years": WIDE.set_axis(range(1960, 2020)).T.to_csv(index_label="site"),
+    "transposed, years and trailing commas": WIDE.set_axis(range(1960, 2020))
+    .T.to_csv(index_label="country")
+    .replace("\n", ",\n"),
+    "clock with points": csv(parts(HOURLY, Date="%d/%m/%Y", Time="%H.%M.%S")),
+    "hours as intervals": csv(parts(HOURLY, date="%Y-%m-%d", hour="%H-%H")),
+    "long, by quarter": csv(
+        LONG.assign(year=2000 + LONG.index // 32, quarter=LONG.index // 8 % 4 + 1).drop(
+            columns="date"
+        )
+    ),
+    "long, a name like a code's": csv(LONG.rename(columns={"value": "air_quality"})),
     "transposed, totals": WIDE.T.assign(Total=0).to_csv() + row("Sum", [1] * 61),
 }
 
@@ -209,13 +220,60 @@ def test_a_column_of_quantities_splits_the_series(column, coordinates):
     np.testing.assert_allclose(grid(job, 1), WIDE + 9)
 
 
+def test_stations_named_by_several_columns():
+    grid_points = agency()[["date", "lat", "lon", "value"]]
+    write("in.csv", csv(grid_points))
+    assert understand(coordinates=None).table.shape == (1, 60, 8)
+    write("in.csv", csv(LONG.assign(state=LONG.station.str[0], station=LONG.station.str[1:])))
+    STATIONS.assign(node=STATIONS.node.str.replace("S", "S-")).to_csv("stations.csv", index=False)
+    assert_reads(understand(station=("state", "station")))
+
+
+@pytest.mark.parametrize("names", [["NA", "ZA", "BW", "MZ"], list("abcd")])
+@pytest.mark.parametrize("apart", [0, 3])
+def test_stations_are_not_mixed_into_one(names, apart):
+    month, well = np.divmod(np.arange(48), 4)
+    visits = DAYS[0] + pd.to_timedelta(30 * month + apart * well + month % 2 * apart, "D")
+    write(
+        "in.csv",
+        csv(pd.DataFrame({"date": visits, "x": np.take(names, well), "v": 100 * well + month / 8})),
+    )
+    assert understand(coordinates=None).table.names == names
+
+
+def test_small_counts_are_no_keys_and_ids_are_no_stations():
+    write("in.csv", "A,B,C\n0,1,3\n1,1,\n2,2,2\n0,2,5\n1,0,1\n2,3,2\n1,4,\n0,0,3\n")
+    assert understand(coordinates=None).table.shape == (1, 8, 3)
+    write("in.csv", WIDE.assign(STATIONS_ID=44, RECORD=range(60), Latitude=43.67).to_csv())
+    assert_reads(understand(coordinates=None))
+
+
+@GRAPHS
+def test_a_wide_table_of_several_quantities(coordinates):
+    write("in.csv", pd.concat([WIDE.assign(type="PM10"), (WIDE + 9).assign(type="NO2")]).to_csv())
+    job = understand(coordinates=coordinates)
+    assert job.table.series == ["PM10", "NO2"]
+    assert_reads(job)
+
+
+def test_readings_are_not_passed_over_in_silence():
+    write("in.csv", csv(LONG.assign(rain=LONG.value.where(LONG.index % 3 == 0, "T"))))
+    with pytest.raises(ValueError, match="column 'rain': 'T' is not a number"):
+        understand()
+    write("in.csv", WIDE.assign(step=WIDE.S01).to_csv())
+    assert "took 'step' for labels, whose gaps stay" in said(understand())
+    write("in.csv", 'date,TMP\n2025-01-01,"+0033,2"\n2025-01-02,"+0141,1"\n')
+    with pytest.raises(ValueError, match="column 'TMP'"):
+        understand(coordinates=None)
+
+
 def test_two_columns_that_could_be_the_station_need_a_choice():
     STATIONS.assign(node=range(8)).to_csv("stations.csv", index=False)
     square = WIDE[:8].set_axis(range(8), axis=1).set_axis(pd.RangeIndex(8, name="a"))
     write("in.csv", csv(melted(square, "b", "c")))
     with pytest.raises(ValueError, match=r"'a', 'b'.*--station"):
         understand()
-    assert_reads(understand(station="b"), square, temporal=False)
+    assert_reads(understand(station=("b",)), square, temporal=False)
 
 
 def test_clashing_rows_are_named_or_refused():

@@ -55,6 +55,12 @@ LISTS = {
         )
     ),
     "geometry": csv(pd.DataFrame({"id": NAMES, "at": [f"POINT ({x} {y})" for y, x in PLACES]})),
+    "sides and minutes in columns": csv(
+        STATIONS[["node"]].assign(
+            lat_deg=STATIONS.lat // 1, lat_min=STATIONS.lat % 1 * 60, lon=-STATIONS.lon, ew="W"
+        )
+    ),
+    "two forms of each": csv(STATIONS.assign(dec_lat_va=STATIONS.lat, lat=401404)),
     "places alone": csv(STATIONS[["lat", "lon"]]),
 }
 
@@ -130,6 +136,8 @@ GRAPHS = {
     .assign(id=lambda m: m.index, note="checked")
     .to_csv(index=False),
     "units and a total": csv(EDGES).replace("\n", "\n,,1/km\n", 1) + "Total,,3.5\n",
+    "an outlet": csv(EDGES) + "S08,,\n",
+    "matrix with inf": WEIGHTS.where(WEIGHTS > 0, np.inf).to_csv(),
     "two rows of headers": "Nodes,,Values\n" + csv(EDGES),
     "matrix with a header": csv(WEIGHTS.loc[ORDER, ORDER]),
     "matrix with row names": WEIGHTS.loc[ORDER, ORDER].to_csv(header=False),

@@ -144,6 +144,12 @@ class TextSheet(Sheet):
         """Leave out blank lines and remarks, and require a cell per column of all other rows."""
         width, kept = len(self.header), []
         for line, row in rows:
+            if (
+                self.separator == " "
+                and len(row) > width
+                and not header.has_datum(row[width - 1 :])
+            ):
+                row = [*row[: width - 1], " ".join(row[width - 1 :])]  # a name with spaces
             if len(row) >= width and not any(row[width:]):  # in one column a blank line is a gap
                 kept.append((line, row[:width]))
             elif header.is_comment(row) or (any(row) and _is_remark(row, width)):

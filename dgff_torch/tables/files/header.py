@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -129,19 +130,20 @@ def _are_ids(row: list[str], body: list[list[str]], known: Known) -> bool:
     """Whether a row that could be data is rather a header of numbered nodes."""
     kinds = [cells.kind(cell) for cell in row[:_CELLS]]
     names = [cell for cell in row if re.match(cells.NUMBER, cell[:64])]
-    if Kind.TIME in kinds or Kind.GAP in kinds[1:] or len(set(names)) < len(names):
+    if Kind.TIME in kinds or Kind.GAP in kinds[1:-1] or len(set(names)) < len(names):
         return False
-    if all(map(known, names)):
+    if names and all(map(known, names)) and all(row[1:]) | (len(names) > 2):
         return True
-    if not all(re.fullmatch("[0-9]{1,30}", name) for name in names):
+    if not names or not all(re.fullmatch("[0-9]{1,30}", name) for name in names):
         return False
     numbers = [int(name) for name in names]
     below = [c for other in body[:_BODY] for c in other[:_CELLS] if cells.is_datum(c)]
     counted = numbers == list(range(numbers[0], numbers[0] + len(numbers))) and numbers[0] < 2
     fractions = sum(not cell.lstrip("-").isdecimal() for cell in below) > len(below) / 2
     longer = min(map(len, names)) > max(map(len, below), default=0) + 1
+    years = numbers[0] > 1700 and len({b - a for a, b in itertools.pairwise(numbers)}) == 1
     padded = any(name != str(int(name)) for name in names)
     if len(names) < 3:
         return counted or longer or padded
     ascending = len(names) > 5 and numbers == sorted(numbers)
-    return counted or fractions or longer or padded or ascending
+    return counted or years or fractions or longer or padded or ascending

@@ -52,17 +52,22 @@ def read_list(listing: Listing, table: Table) -> Links:
         ~(totals[0] & totals[1] & ~(listing.columns[pair[0]].gaps & listing.columns[pair[1]].gaps))
     )
     _drop_repeats(listing)
+    column = asked[2] if len(asked) == 3 else None if asked else _number_column(listing, pair)
+    names = sorted({clean(name) for i in pair for name in listing.names(i)} - {""}, key=natural)
+    # A river's outlet has a row, but nothing downstream.
+    outlets = cells.matches(listing.columns[pair[1]].text, "^$")
+    listing.keep(~(outlets if column is None else outlets & listing.columns[column].gaps))
     for i in pair:
         listing.require_filled(i)
-    names = sorted({clean(name) for i in pair for name in listing.names(i)}, key=natural)
     number = {name: i for i, name in enumerate(names)}
     ends = [
-        np.array([number[clean(name)] for name in listing.names(i)])[listing.columns[i].encoded[0]]
+        np.array([number[clean(name)] for name in listing.names(i)], int)[
+            listing.columns[i].encoded[0]
+        ]
         for i in pair
     ]
     form = f"edges from {listing.title(pair[0])} to {listing.title(pair[1])}"
     links = Links(np.stack(ends), None, len(names), names, form)
-    column = asked[2] if len(asked) == 3 else None if asked else _number_column(listing, pair)
     if column is not None and listing.hints.edge_values != "none":
         links.values = listing.numbers([column])[0]
         links.form += f" with {listing.title(column)}"

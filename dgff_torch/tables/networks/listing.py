@@ -68,7 +68,9 @@ class Listing(HeldSheet):
     def share_in(self, column: int, keys: set[str]) -> float:
         """The share of a column's rows whose cell is, loosely, one of these keys."""
         codes, distinct = self.columns[column].encoded
-        return float(np.array([loose(n) in keys for n in distinct.to_pylist()])[codes].mean())
+        return float(
+            np.array([not n or loose(n) in keys for n in distinct.to_pylist()])[codes].mean()
+        )
 
     def cell(self, row: int, column: int) -> str:
         """A cell's place, for a message."""

@@ -13,6 +13,7 @@ from ..._names import clean, listed, loose, match, natural
 from ...graphs.graph import Graph
 from ...graphs.neighbours import knn
 from .. import cells, long
+from ..profile import Column
 from ..readings import by_position, numbered, require_matched
 from ..table import Table
 from .listing import Listing
@@ -46,7 +47,6 @@ def read_stations(
         )
     key = asked[0] if asked else _name_column(listing, table)
     columns, axes = _place_columns(listing, key, asked[1:])
-    listed_count = listing.rows
     if key is None:
         names = by_position(table)[0] if table.is_named else list(map(str, range(listing.rows)))
     else:
@@ -80,8 +80,8 @@ def read_stations(
     words = ("latitude", "longitude") if geographic else ("x", "y")
     places = " and ".join(f"{w} in {listing.title(i)}" for w, i in zip(words, columns, strict=True))
     listing.hints.understood.append(
-        f"{listing.source} lists {listed_count:,} stations, {named}, with {places}; each is linked "
-        f"to its {min(k, len(names) - 1)} nearest."
+        f"{listing.source} lists {len(distinct):,} stations, {named}, with {places}; "
+        f"each is linked to its {min(k, len(names) - 1)} nearest."
     )
     if left_out := len(distinct) - len(names):
         listing.hints.note(
@@ -127,14 +127,34 @@ def _is_point(listing: Listing, column: int) -> bool:
     return bool(cells.matches(listing.columns[column].text, _POINT).mean() > 0.5)
 
 
+def _count_degrees(column: Column) -> float:
+    is_part = column.is_called(".*(min|sec).*")
+    return (
+        -1
+        if is_part
+        else float((np.abs(column.values) <= 360).sum() + 0.5 * column.is_called(".*dec.*"))
+    )
+
+
+def _whole_coordinate(listing: Listing, i: int) -> pa.Array:
+    """A coordinate's cells, with any minutes, seconds and side from the columns that follow."""
+    parts = [listing.columns[i].text]
+    for column in listing.columns[i + 1 : i + 4]:
+        is_side = cells.matches(column.text, "^[NSEWO]$").all()
+        if not (is_side or (column.is_numeric and column.is_called(r"(.*[ _.])?(min|sec)[a-z]*"))):
+            break
+        parts.append(column.text)
+    return pc.binary_join_element_wise(*parts, " ")
+
+
 def _place_columns(listing: Listing, key: int | None, asked: list[int]) -> tuple[list[int], str]:
     """The two columns of the place, and their meaning if the header gives it away."""
     axes = listing.hints.axes or ""
     for first, second, meaning in ((_LATITUDE, _LONGITUDE, "latlon"), (_X, _Y, "xy")):
         pair = [[i for i in listing.called(words) if i != key] for words in (first, second)]
         pair = [[i for i in own if not asked or i in asked] for own in pair]
-        # Of several forms of one coordinate, take the one in plain numbers.
-        pair = [sorted(own, key=lambda i: -len(listing.columns[i].values)) for own in pair]
+        # Of several forms of one coordinate, take the one in decimal degrees.
+        pair = [sorted(own, key=lambda i: -_count_degrees(listing.columns[i])) for own in pair]
         if all(pair) and pair[0][0] != pair[1][0]:
             return [pair[0][0], pair[1][0]], axes or meaning
     if asked:
@@ -166,7 +186,7 @@ def _points(
     listing: Listing, columns: list[int], axes: str, names: list[str]
 ) -> tuple[np.ndarray, str, list[int]]:
     """The places as (latitude, longitude) or (x, y); which it is; and their columns."""
-    text = [listing.columns[i].text for i in columns]
+    text = [_whole_coordinate(listing, i) for i in columns]
     if (empty := cells.is_gap(text[0]) | cells.is_gap(text[1])).any():
         raise ValueError(
             f"{listing.source} gives no place for {listed(np.array(names)[empty])}, which the "
@@ -193,6 +213,14 @@ def _points(
     for values, column, bound in zip(points.T, columns, (90, 360), strict=True):
         bound = bound if axes != "xy" else 10**30
         listing.require_within(values, column, -bound, bound)
+    if (
+        (zero := ~points.any(1)).any()
+        and axes != "xy"
+        and np.abs(points[~zero]).max(1).min(initial=99) > 9
+    ):
+        listing.hints.warn(
+            f"{listing.source} puts {listed(np.array(names)[zero])} at 0, 0, far from the rest."
+        )
     return points, axes, columns
 
 

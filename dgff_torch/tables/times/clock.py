@@ -25,14 +25,17 @@ _PARTS = {
     "month": (r"m|mm|mo|mon|mth|month|monat|mois|mes|mese|maand", 1, 12),
     "day": (r"d|dd|dy|day|tag|jour|d[ií]a|giorno|dag", 1, 31),
     "yday": (r"doy|jday|yday|julian.*|day.?of.?year|day", 1, 366),
+    "week": (r"w|ww|wk|week|woche|kw|semaine", 1, 53),
+    "quarter": (r"q|qtr|quarter|quartal|trimestre", 1, 4),
     "hour": (r"h|hh|hr|hour|stunde|heure|hora|ora|uur|time", 0, 24),
     "hhmm": (r"hhmm|hrmn|time|hour|hr", 0, 2400),
     "minute": (r"m|mm|mi|mn|min|minute", 0, 59),
     "second": (r"ss|sec|second", 0, 60),
 }
+_INTERVAL = r"^([0-9]{1,2}(?::[0-9]{2})?) ?- ?[0-9]{1,2}(?::[0-9]{2})?$"
 # What stands before each part, in the text into which they are joined.
 _JOINTS = {"month": "-", "day": "-", "yday": "-D", "minute": ":", "second": ":"}
-_JOINTS |= dict.fromkeys(("hour", "hhmm", "clock"), " ")
+_JOINTS |= {"week": "-W", "quarter": "-Q"} | dict.fromkeys(("hour", "hhmm", "clock"), " ")
 
 
 class Clock(NamedTuple):
@@ -58,6 +61,8 @@ class Clock(NamedTuple):
             text = cells.as_text(block.columns[column])
             if part == "stamp":  # a date beside a time of day may end in a midnight of its own
                 text = pc.replace_substring_regex(text, r"[T ]00:00(:00(\.0+)?)?$", "")
+            elif part == "clock":  # of an interval, its start
+                text = pc.replace_substring_regex(text, _INTERVAL, r"\1")
             elif part == "yyyymm":
                 text = pc.replace_substring_regex(text, "^([0-9]{4})([0-9]{2})$", r"\1-\2")
             elif part == "year":
@@ -102,8 +107,11 @@ class Clock(NamedTuple):
             elif part == "clock":
                 spelled = stamps.spell_like(f"1970-01-01 {model}", order, times)
                 text = pa.array([cell[11:] for cell in spelled], pa.string())
+            elif part == "quarter":
+                text = pc.quarter(moments).cast(pa.string())
             else:
                 codes = {"year": "%Y" if len(model) > 2 else "%y", "month": "%m", "day": "%d"}
+                codes |= {"week": "%V", "year": "%G"} if "week" in self.parts else {}
                 codes |= {"yday": "%j", "hour": "%H", "minute": "%M", "hhmm": "%H%M"}
                 text = pc.strftime(moments, (codes | {"yyyymm": "%Y%m"}).get(part, "00"))
                 if not model.startswith("0") or model == "0":
@@ -178,6 +186,11 @@ def _date_parts(profile: Profile, free: list[int], sure: bool) -> dict[str, int]
     if month is None:
         if (yday := _named(profile, rest, "yday")) is not None and day in (None, yday):
             return {"year": year, "yday": yday}
+        for part in ("week", "quarter"):
+            if (column := _named(profile, rest, part)) is not None:
+                return {"year": year, part: column}
+        if not profile[year].spans(1800, 2200):
+            return None
         # Month and day follow the year, or stand before it. The month is the one that changes less.
         for pair in ([year + 1, year + 2], [year - 1, year - 2]):
             pair = [i for i in pair if i in free and profile[i].spans(1, 31)]
@@ -212,7 +225,7 @@ def _add_time_of_day(found: dict[str, int], profile: Profile, free: list[int], s
         return
     rest = [i for i in free if i not in found.values()]
     near = sorted(rest, key=lambda i: abs(i - max(found.values()) - 0.5))[:12]
-    if (clock := next((i for i in near if profile[i].is_clock), None)) is not None:
+    if (clock := next((i for i in near if _is_time_of_day(profile[i])), None)) is not None:
         found["clock"] = clock
         return
     for part, cycle in (("hour", 24), ("minute", 60), ("second", 60)):
@@ -226,6 +239,13 @@ def _add_time_of_day(found: dict[str, int], profile: Profile, free: list[int], s
             return
         found[part] = column
         rest.remove(column)
+
+
+def _is_time_of_day(column: Column) -> bool:
+    """Spellings such as 01.00.00 and 00-01 count only under a fitting header."""
+    rare = f"{_INTERVAL}|^[0-9]{{1,2}}[.h][0-9]{{2}}([.][0-9]{{2}})?$"
+    named = column.is_called(_PARTS["hour"][0] + "|zeit|uhrzeit") and not column.is_numeric
+    return column.is_clock or (named and cells.matches(column.text, rare).mean() > 0.5)
 
 
 def _is_cycle(column: Column, length: int) -> bool:
