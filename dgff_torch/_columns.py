@@ -51,6 +51,8 @@ def by_name(answers: bool = False, gaps: bool = False) -> Callable[[F], F]:
             call = signature.bind(*args, **kwargs)
             given, names = call.arguments, _node_names(call.arguments[holder])
             nodes = _nodes_of(given.get(signal), names, gaps)
+            if getattr(given[holder], "temporal", False):
+                _warn_of_uneven_times(getattr(given.get(signal), "index", None))
             if nodes is not None:
                 given[signal] = _in_node_order(given[signal], nodes, len(names), torch.nan)
             if (mask := given.get("mask")) is not None:
@@ -64,6 +66,17 @@ def by_name(answers: bool = False, gaps: bool = False) -> Callable[[F], F]:
         return wrapper
 
     return decorate
+
+
+def _warn_of_uneven_times(index: Any) -> None:
+    if getattr(getattr(index, "dtype", None), "kind", "") == "M" and len(index) > 2:
+        steps = index[1:] - index[:-1]
+        if not 0 * steps.min() < steps.max() <= 1.5 * steps.min():  # months differ by a tenth
+            warnings.warn(
+                "The table's times are out of order or uneven, but its rows were taken as "
+                "consecutive. Imputer.fill reads the times.",
+                stacklevel=4,
+            )
 
 
 def _node_names(holder: Any) -> list[str]:

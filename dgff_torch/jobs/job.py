@@ -29,6 +29,7 @@ class Job:
 
     Attributes:
         loaded: The model of --model.
+        withheld: The number of cells, such as -999, that are neither used nor filled.
         together: Whether rows are filled as neighbours in time.
     """
 
@@ -64,7 +65,7 @@ class Job:
         if first:
             self.grid.clear()
             self.table.load(self.grid)
-            suspects.inspect(self.table, self.grid, self.options.missing)
+            self.withheld = suspects.inspect(self.table, self.grid, self.options.missing)
             self.grid.close()
 
     def place(self) -> None:

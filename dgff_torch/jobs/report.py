@@ -56,24 +56,28 @@ def of_chunk(
     }
 
 
-def summary(chunks: list[dict[str, Any]], names: list[str], added: int) -> tuple[str, bool]:
+def summary(
+    job: Job, model: models.Model, chunks: list[dict[str, Any]], added: int
+) -> tuple[str, bool]:
     """The lines to print, and whether all went well."""
     rows, filled, blank, left = (
         sum(c[k] for c in chunks) for k in ("rows", "filled", "blank", "left")
     )
     failed = [span for chunk in chunks for span in chunk["failed"]]
-    lines = [f"Cells filled: {filled:,} in {rows:,} rows"]
+    lines = [f"Cells filled: {filled - job.withheld:,} in {rows:,} rows"]
     if added:
         lines.append(
             f"Rows added for times and stations that had none: {added:,} (see --no-add-rows)"
         )
     if blank:
         lines.append(f"Rows with no reading at all: {blank:,}")
+        if isinstance(model, Imputer) and not (job.together and model._bridge):
+            lines[-1] += ". They are not bridged in time, for which fit with --temporal."
     if left:
         columns = sorted({column for chunk in chunks for column in chunk["left in"]})
         lines.append(
             f"Cells left empty, because their connected component has no reading: {left:,}, "
-            f"at {', '.join(names[column] for column in columns)}"
+            f"at {', '.join(job.table.names[column] for column in columns)}"
         )
     lines.append(f"Rows that did not converge: {sum(b - a + 1 for a, b in failed):,}")
     if failed:

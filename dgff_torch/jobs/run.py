@@ -174,7 +174,7 @@ def _conclude(
         with atomic(writer.path, scratch) as file:
             writer.join(file, [workspace.part(index, kind) for index in range(pieces)])
 
-    summary, complete = report.summary(reports, job.table.names, len(absent.offsets))
+    summary, complete = report.summary(job, fitted[0], reports, len(absent.offsets))
     written = ", ".join(str(path) for path in (options.output, options.std, options.plot) if path)
     report.tell(job.hints)
     click.echo("\n".join([*lines, summary, f"Wrote {written}"]))

@@ -25,6 +25,7 @@ _LABEL_NAMES = (
     r"|time|date|date[ _]?time|time[ _]?stamp|day|hour|week|month|year|step|label|name|id"
     r"|row|index|sample|signal|unnamed: 0|__index_level_\d+__"
 )
+_VERY_WIDE = 3000
 _KEY_NAMES = r".*[ _.]id|record|(timestamp|date)[ _].*"
 _PLACE_NAMES = r"lat(itude)?|lon(g|gitude)?|lng|x|y|alt(itude)?|elev(ation)?|height"
 
@@ -103,10 +104,14 @@ class Recogniser:
 
     def _wide(self) -> Roles:
         others = [i for i in self.free if i not in self.nodes]
-        clock = self._clock(others, strangers=len(self.nodes) > len(others) or bool(self.values))
+        # Labels stand at the sides of a very wide table, and looking at every column takes long.
+        middle = set(others[long.WIDEST : -long.WIDEST] if len(others) > _VERY_WIDE else ())
+        sides = [i for i in others if i not in middle]
+        clock = self._clock(sides, strangers=len(self.nodes) > len(others) or bool(self.values))
         timed = set(clock.columns if clock else ())
         possible = [i for i in self.free if i not in timed and i not in self.keys]
-        values = self.values or [i for i in possible if i in self.nodes or self._is_series(i)]
+        sure = self.nodes | middle
+        values = self.values or [i for i in possible if i in sure or self._is_series(i)]
         if not values and not self.nodes:  # a lone column of numbers, whatever it is called
             values = [i for i in possible if self.profile[i].is_numeric]
         if not values:
@@ -117,7 +122,7 @@ class Recogniser:
         if not (self.nodes or self.values):  # such as a code beside each reading
             counts = Counter(self.sheet.header[i] for i in values)
             codes = [i for i in values if counts[self.sheet.header[i]] > 1]
-            values = [i for i in values if i not in codes or not self.profile[i].is_code] or values
+            values = sorted(set(values) - {i for i in codes if self.profile[i].is_code}) or values
         seen: dict[str, int] = {}
         for i in values:
             if seen.setdefault(clean(self.sheet.header[i]), i) != i:

@@ -21,12 +21,12 @@ _CODE = (
 )
 
 
-def inspect(table: Table, grid: Grid, markers: tuple[str, ...]) -> None:
-    """Add warnings to the table's hints, and take the usual codes for gaps out of the grid.
+def inspect(table: Table, grid: Grid, markers: tuple[str, ...]) -> int:
+    """Add warnings to the table's hints. Take the usual codes out of the grid, and count them.
 
     `markers` are those that the user has just given, and not those that a model remembers.
     """
-    source, hints, total = table.sheet.source, table.hints, 0
+    source, hints, total, withheld = table.sheet.source, table.hints, 0, 0
     for series, name in enumerate(table.series):
         where = f"{source}, {name}" if name else source
         counts, ends = np.zeros(grid.shape[2], np.int64), np.zeros(0)
@@ -34,7 +34,8 @@ def inspect(table: Table, grid: Grid, markers: tuple[str, ...]) -> None:
             counts += (~np.isnan(rows)).sum(0)
             distinct = np.union1d(ends, rows[~np.isnan(rows)])
             ends = np.union1d(distinct[: 2 * _TAIL], distinct[-2 * _TAIL :])
-        counts -= _report_far_values(table, grid, series, ends, where)
+        codes = _report_far_values(table, grid, series, ends, where)
+        counts, withheld = counts - codes, withheld + int(codes.sum())
         total += counts.sum()
         dead = [table.names[i] for i in np.flatnonzero((counts == 0) & _listed(table, series))]
         if dead and grid.shape[1] > 1:  # in one row, that is only a gap
@@ -45,6 +46,7 @@ def inspect(table: Table, grid: Grid, markers: tuple[str, ...]) -> None:
     if not total:
         raise ValueError(f"{source} has no reading: every cell is a gap.")
     _report_marks(table, markers)
+    return withheld
 
 
 def _listed(table: Table, series: int) -> np.ndarray | bool:

@@ -92,6 +92,11 @@ def test_absent_times_count_as_empty_rows(imputer):
     assert_frame_equal(imputer.fill(holed.drop(lost)), imputer.fill(holed).drop(lost))
 
 
+def test_a_call_that_passes_over_the_times_says_so(imputer):
+    with pytest.warns(UserWarning, match=r"Imputer\.fill reads the times"):
+        imputer(WIDE.drop(DAYS[20:26]))
+
+
 def test_integers_are_rounded_and_text_stays_text():
     table = pd.DataFrame(
         {"a": [0, 2], "b": pd.array([None, 2**60 + 1], "Int64"), "c": ["3.5", "NA"]}

@@ -116,6 +116,12 @@ def test_a_dead_station_an_unused_marker_and_a_strange_ending_are_named():
     assert "out.filled is CSV text" in text
 
 
+def test_codes_that_stay_are_not_counted_as_filled():
+    write("in.csv", WIDE[:3].fillna({"S03": -999}).to_csv())
+    assert f"Cells filled: {WIDE[:3].drop(columns='S03').isna().sum().sum()} in" in dgff(RECOVER)
+    assert "-999" in read()
+
+
 def test_a_model_remembers_its_markers():
     write("in.csv", WIDE.fillna(85).to_csv())
     dgff("fit in.csv --coordinates stations.csv --missing 85 -o model")

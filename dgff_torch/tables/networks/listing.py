@@ -82,10 +82,13 @@ class Listing(HeldSheet):
 
     def numbers(self, columns: list[int], text: pa.Array | None = None) -> np.ndarray:
         """Some columns as numbers (columns, rows), with NaN for gaps; or `text` in their place."""
+        comma = self.hints.decimal or (None if text is None else ",")  # places have no thousands
         if text is None:
             text = pa.concat_arrays([self.columns[i].text for i in columns])
         # --decimal was meant for the readings, unless this file has such a mark too.
-        own = self.hints.decimal if pc.any(pc.match_substring(text, ",")).as_py() else "."
+        own = comma if pc.any(pc.match_substring(text, ",")).as_py() else "."
+        if own == "," and self.origin.separator == "," and not self.hints.decimal:
+            own = None
         hints = Hints(decimal=own, missing=("inf",), notes=self.hints.notes)
         hints.warnings = self.hints.warnings
         notation = Notation(self.source, self.origin.separator, hints, None)
