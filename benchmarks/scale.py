@@ -19,7 +19,7 @@ LARGE = 100_000
 
 def _product_rate(device: str) -> tuple[str, str]:
     """C's products by themselves and over the whole solve, beside large square products."""
-    from dgff_torch.solvers.matmul import repeated_product
+    from dgff_torch.solvers.linear.matmul import repeated_product
 
     work, square = workload("C"), torch.randn(3072, 3072, device=device)
     layer, (y, mask), size = work.layer(device), work.inputs(device), work.frame.num_nodes

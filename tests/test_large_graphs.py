@@ -6,7 +6,10 @@ import torch
 from torch.testing import assert_close
 
 import dgff_torch as dg
-from dgff_torch.solvers import eigen, lanczos, matmul, stages
+from dgff_torch.solvers.eigen import canonical as eigen
+from dgff_torch.solvers.eigen import lanczos
+from dgff_torch.solvers.l1 import stages
+from dgff_torch.solvers.linear import matmul
 from dgff_torch.solvers.operators import Mixing
 from tests.frames.catalogue import N, build
 from tests.support import (

@@ -14,8 +14,8 @@ from .. import _checks
 from .._runtime import cast, double
 from ..graphs import builders
 from ..graphs.graph import Graph
+from ..solvers.linear.waves import Cosines, Exponentials, Waves
 from ..solvers.operators import Operator
-from ..solvers.waves import Cosines, Exponentials, Waves
 from .frame import Basis, Frame
 
 

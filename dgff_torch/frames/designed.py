@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..solvers.solution import warn
-from ..solvers.stiefel import Report
+from ..solvers.stiefel.chart import Report
 from .frame import Frame
 
 

@@ -12,9 +12,10 @@ from .. import _checks
 from .._runtime import cast, double, eager, from_storage, keep, to_storage, working_dtype
 from ..graphs import laplacians
 from ..graphs.graph import Graph, require_graph
-from ..solvers import eigen, eigen_gradient
+from ..solvers.eigen import canonical as eigen
+from ..solvers.eigen import gradient as eigen_gradient
+from ..solvers.linear.sparse import SparseMatrix
 from ..solvers.operators import Dense, Operator
-from ..solvers.sparse import SparseMatrix
 from .frame import Basis
 
 

@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from .. import _checks
 from .._runtime import cast, double, eager, from_storage, to_storage
 from ..graphs.graph import Graph
-from ..solvers import pcal, stiefel
 from ..solvers.operators import Dense, Operator, Product
+from ..solvers.stiefel import chart as stiefel
+from ..solvers.stiefel import pcal
 from .designed import Designed, designing
 from .frame import Frame
 from .laplacian import require_basis

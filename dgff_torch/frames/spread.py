@@ -11,8 +11,9 @@ from .. import _checks
 from .._runtime import cast, double, eager, require_memory
 from ..graphs.graph import Graph, require_graph
 from ..graphs.variations import directed_variation, spectral_dispersion
-from ..solvers import eigen, stiefel
+from ..solvers.eigen import canonical as eigen
 from ..solvers.operators import Dense, Operator
+from ..solvers.stiefel import chart as stiefel
 from .designed import Designed, designing
 from .frame import Basis
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._runtime import double, keep
-from ..solvers.sparse import SparseMatrix
+from ..solvers.linear.sparse import SparseMatrix
 from . import edges, laplacians
 
 

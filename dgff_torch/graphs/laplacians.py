@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import working_dtype
-from ..solvers.sparse import SparseMatrix
+from ..solvers.linear.sparse import SparseMatrix
 from . import edges
 
 

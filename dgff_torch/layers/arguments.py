@@ -12,8 +12,8 @@ from .. import _checks
 from .._runtime import cast, keep, working_dtype
 from ..frames.frame import Frame
 from ..solvers import l1
+from ..solvers.l1.problem import Problem
 from ..solvers.operators import Dense, Operator
-from ..solvers.problem import Problem
 
 #: A value per frame vector, or a function (or module) that maps the frequencies to such values.
 Response = Tensor | Callable[[Tensor], Tensor]

@@ -13,7 +13,7 @@ from .._columns import by_name
 from .._runtime import as_signal, cast, eager, working_dtype
 from ..graphs import laplacians
 from ..graphs.graph import Graph, require_graph
-from ..solvers.polynomial import chebyshev_series
+from ..solvers.linear.polynomial import chebyshev_series
 from .filtering import gains_at
 
 

@@ -12,7 +12,8 @@ from .._columns import by_name
 from .._runtime import as_signal, cast, eager, working_dtype
 from ..frames.frame import Frame, require_frame
 from ..frames.laplacian import LaplacianBasis
-from ..solvers import eigen_gradient, l1
+from ..solvers import l1
+from ..solvers.eigen import gradient as eigen_gradient
 from . import arguments
 from .arguments import Response
 

@@ -12,8 +12,8 @@ from .. import _checks
 from .._columns import by_name
 from .._runtime import as_signal, cast, double, eager, keep, require_memory
 from ..frames.frame import Frame, require_frame
-from ..solvers.conditioning import from_covariance
-from ..solvers.conjugate import solve_definite
+from ..solvers.linear.conditioning import from_covariance
+from ..solvers.linear.conjugate import solve_definite
 from ..solvers.operators import Operator, Product
 from . import arguments
 from .arguments import Response

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import cast, require_memory
-from .matmul import repeated_product
+from .linear.matmul import repeated_product
 
 # Below this many multiplications a product costs less than the calls of a structured map. Beyond
 # 40 vectors both grow alike, so matrices of up to 50,000 entries are always written out.

@@ -8,10 +8,10 @@ from torch import Tensor
 from ..._runtime import cast
 from ...graphs import laplacians
 from ...graphs.graph import Graph
-from ...solvers.conditioning import from_precision
-from ...solvers.conjugate import Map, solve_definite
+from ...solvers.linear.conditioning import from_precision
+from ...solvers.linear.conjugate import Map, solve_definite
+from ...solvers.linear.sparse import SparseMatrix
 from ...solvers.prox import divide, dot
-from ...solvers.sparse import SparseMatrix
 from .prior import Estimate, Prior
 
 _EXACT_VARIANCE_UP_TO = 1000

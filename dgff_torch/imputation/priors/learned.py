@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..._runtime import cast
 from ...graphs.graph import Graph
-from ...solvers.conditioning import condition
+from ...solvers.linear.conditioning import condition
 from ...solvers.prox import divide, dot
 from .covariance import GraphCovariance
 from .prior import Estimate, Prior

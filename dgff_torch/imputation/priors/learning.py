@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...solvers.conditioning import condition
+from ...solvers.linear.conditioning import condition
 from .bridge import straight
 from .harmonic import Harmonic
 from .holdout import Holdout

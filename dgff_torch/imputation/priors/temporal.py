@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ..._runtime import cast
-from ...solvers.conditioning import from_precision
-from ...solvers.conjugate import Map, solve_definite
+from ...solvers.linear.conditioning import from_precision
+from ...solvers.linear.conjugate import Map, solve_definite
 from ...solvers.prox import divide
 
 ORDER = 3

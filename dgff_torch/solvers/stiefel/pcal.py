@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .stiefel import Design, Report, Residuals, column_gradients, polar
+from .chart import Design, Report, Residuals, column_gradients, polar
 
 _PENALTY = 1.0  # for residuals of the order of 1
 _CHECK_EVERY = 20

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._runtime import as_signal, cast, eager, working_dtype
+from ... import _checks
+from ..._runtime import as_signal, cast, eager, working_dtype
+from ..operators import Operator, Product
+from ..prox import norm
+from ..solution import Solution, warn
 from . import ties
 from .implicit import Optimum, differentiable
-from .operators import Operator, Product
 from .problem import Point, Problem, certify
-from .prox import norm
-from .solution import Solution, warn
 from .stages import minimise
 
 TOL = 1e-4

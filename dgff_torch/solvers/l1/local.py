@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._runtime import cast
-from .operators import Dense, Operator
+from ..._runtime import cast
+from ..operators import Dense, Operator
 
 # The most nodes of a local vector, and the most such vectors that are factorised for each signal.
 _FEW_NODES, _MOST_VECTORS = 16, 256

@@ -10,7 +10,7 @@ import torch
 from scipy.sparse import csgraph, linalg
 from torch import Tensor
 
-from .sparse import SparseMatrix
+from ..linear.sparse import SparseMatrix
 
 # Beyond this bandwidth a factorisation fills in too much. Such graphs are well connected, which
 # spreads their low eigenvalues out, and so plain Lanczos copes with them.

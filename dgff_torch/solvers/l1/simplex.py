@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .operators import Operator, probe
+from ..operators import Operator, probe
+from ..prox import norm
 from .problem import Point, Problem, Rows, certify
-from .prox import norm
 
 _SPARE_COLUMNS = 24
 _PIVOTS_PER_CHECK, MOST_PIVOTS = 4, 160

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._runtime import eager
-from .prox import divide, dot, norm
-from .solution import warn
+from ..._runtime import eager
+from ..prox import divide, dot, norm
+from ..solution import warn
 
 Map = Callable[[Tensor], Tensor]
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._runtime import eager
+from ..._runtime import eager
 
 if TYPE_CHECKING:
     import scipy.sparse

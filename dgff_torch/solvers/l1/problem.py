@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._runtime import cast
-from .operators import Operator
-from .prox import dot, norm
+from ..._runtime import cast
+from ..operators import Operator
+from ..prox import dot, norm
 
 T = TypeVar("T", bound="Rows")
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._runtime import eager
-from .conjugate import conjugate_gradients
-from .eigen import fix_phases
-from .sparse import SparseMatrix
+from ..._runtime import eager
+from ..linear.conjugate import conjugate_gradients
+from ..linear.sparse import SparseMatrix
+from .canonical import fix_phases
 
 
 def attach(

@@ -18,12 +18,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._runtime import eager
-from .conjugate import least_squares
-from .operators import Operator
+from ..._runtime import eager
+from ..linear.conjugate import least_squares
+from ..operators import Operator
+from ..prox import divide, dot, norm
+from ..solution import warn
 from .problem import Point, Problem
-from .prox import divide, dot, norm
-from .solution import warn
 
 
 @dataclass

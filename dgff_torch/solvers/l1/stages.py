@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime import double
+from ..._runtime import double
+from ..linear.conjugate import least_squares
+from ..operators import Dense, Mixing, Operator, Product
+from ..prox import norm
 from . import simplex
-from .conjugate import least_squares
-from .operators import Dense, Mixing, Operator, Product
 from .primal_dual import iterate
 from .problem import Point, Problem, certify
-from .prox import norm
 from .schemes import Halpern, Relaxed, Scheme, Swept
 
 # Overshooting pays while the softness is at least this share of a typical step size.

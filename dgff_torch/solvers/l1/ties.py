@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._runtime import double
+from ..._runtime import double
+from ..operators import Dense, Mixing, Operator, Product, probe
+from ..prox import dot, norm
 from .local import Local
-from .operators import Dense, Mixing, Operator, Product, probe
 from .problem import Point, Problem, Rows, certify
-from .prox import dot, norm
 from .stages import batches
 
 # Sizes up to which each row's columns are factorised to see whether there is a tie at all.

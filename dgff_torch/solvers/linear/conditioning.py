@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .prox import dot
+from ..prox import dot
 
 # Entries of the small matrices that are factorised together.
 _BLOCK = 2**20

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._runtime import require_memory
-from .sparse import SparseMatrix
+from ..._runtime import require_memory
+from ..linear.sparse import SparseMatrix
 
 # Eigenvalues closer than this share of the largest count as one repeated eigenvalue.
 _REPEATED = 1e-11

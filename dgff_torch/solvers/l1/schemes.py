@@ -9,9 +9,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .operators import Mixing, Operator, Product
+from ..operators import Mixing, Operator, Product
+from ..prox import norm, shrink
 from .problem import Point, Problem, Rows
-from .prox import norm, shrink
 
 _OVERSHOOT = 1.8
 _SWEEPS, _MOMENTUM = 8, 0.6

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .operators import Operator
+from ..operators import Operator
+from ..prox import norm, shrink_norm
 from .problem import Point, Problem, certify
-from .prox import norm, shrink_norm
 from .schemes import Scheme
 
 

@@ -9,8 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._runtime import cast, double
-from .operators import Operator
+from ..._runtime import cast, double
+from ..operators import Operator
 
 
 class Waves(Operator):
