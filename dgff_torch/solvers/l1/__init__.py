@@ -1,5 +1,18 @@
-"""The batched l1 solver."""
+"""The batched l1 solver: minimise sum(weights |a|) subject to |mask (F a - y)| <= eps.
 
-from .recovery import MAX_ITER, TOL, Settings, pose, solve, transform
+Start at `solve` in `recovery.py`, which calls the rest in this order:
 
-__all__ = ["MAX_ITER", "TOL", "Settings", "pose", "solve", "transform"]
+    problem.py, settings.py   the problem, its duality gap, and when to stop
+    stages.py                 which method runs on which rows, and in which precision
+    primal_dual.py            the loop, with its variants in schemes.py
+    simplex.py                pivots that finish small linear programmes
+    ties.py                   the minimiser of least l2 norm, helped by local.py
+    implicit.py               the gradient, from the optimality conditions
+
+It may import `_checks`, `_runtime`, `linear/` and the files directly in `solvers/`.
+"""
+
+from .recovery import normalise, pose, solve, transform
+from .settings import MAX_ITER, TOL, Settings
+
+__all__ = ["MAX_ITER", "TOL", "Settings", "normalise", "pose", "solve", "transform"]

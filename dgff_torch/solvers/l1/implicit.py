@@ -11,7 +11,6 @@ supplies the rest: one matrix-free solve with their Jacobian in (a, z), which is
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -23,17 +22,12 @@ from ..linear.conjugate import least_squares
 from ..operators import Operator
 from ..prox import divide, dot, norm
 from ..solution import warn
-from .problem import Point, Problem
+from .problem import Optimum, Problem
 
-
-@dataclass
-class Optimum:
-    """A solved batch, without gradients."""
-
-    operator: Operator
-    problem: Problem
-    point: Point
-    tol: float
+# The backward solve aims at tol, but at no less than so many roundings, where it would stall.
+_ROUNDINGS = 100
+# Its most steps, as a base and so many per node: time against approximate gradients.
+_STEPS, _STEPS_PER_NODE = 1000, 40
 
 
 def differentiable(a: Tensor, optimum: Optimum, operator: Operator, problem: Problem) -> Tensor:
@@ -60,7 +54,8 @@ class _Minimiser(torch.autograd.Function):
         scale = grad.abs().amax(-1, keepdim=True)
         solve = _complex if grad.is_complex() else _real
         u, v, converged = solve(optimum, ctx.a, divide(grad, scale) * (ctx.a != 0))
-        doubtful = int((~(converged & optimum.point.solved(optimum.tol)) & (scale > 0)).sum())
+        trusted = converged & optimum.point.solved(optimum.settings.tol)
+        doubtful = int((~trusted & (scale > 0)).sum())
         if doubtful:
             warn(
                 f"Backward through l1 recovery: {doubtful} of {len(grad)} signals did not "
@@ -70,8 +65,10 @@ class _Minimiser(torch.autograd.Function):
 
 
 def _limits(optimum: Optimum) -> tuple[float, int]:
+    """The tolerance and the most steps of the backward solve."""
     rounding = torch.finfo(optimum.point.step.dtype).eps
-    return max(optimum.tol, 100 * rounding), 1000 + 40 * optimum.operator.rows
+    steps = _STEPS + _STEPS_PER_NODE * optimum.operator.rows
+    return max(optimum.settings.tol, _ROUNDINGS * rounding), steps
 
 
 def _real(optimum: Optimum, a: Tensor, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:

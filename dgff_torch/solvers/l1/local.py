@@ -9,7 +9,9 @@ from ..._runtime import cast
 from ..operators import Dense, Operator
 
 # The most nodes of a local vector, and the most such vectors that are factorised for each signal.
+# Higher limits settle more ties, with larger factorisations.
 _FEW_NODES, _MOST_VECTORS = 16, 256
+# Entries up to this count as zero: less takes rounding for support, more drops real entries.
 _ZERO = 1e-7
 
 

@@ -1,4 +1,13 @@
-"""The batched primal-dual loop: step, check, retire, restart."""
+"""The batched primal-dual loop: step, check, retire, restart.
+
+With a primal step size tau for each row, and the dual one sigma = coupling / tau, a step is
+
+    a' = shrink(a - tau F^H z, tau weights)
+    z' = prox(z + sigma mask (F (2 a' - a) - y))
+
+where prox shortens its argument by sigma eps or, with a penalty, divides it by 1 + sigma penalty.
+A `Scheme` says where the next step starts, and adapts tau.
+"""
 
 from __future__ import annotations
 
@@ -9,29 +18,34 @@ from ..operators import Operator
 from ..prox import norm, shrink_norm
 from .problem import Point, Problem, certify
 from .schemes import Scheme
+from .settings import Settings
+
+# A check costs about three steps, and between checks solved rows step in vain. So each time a run
+# has taken _LONG_RUN more steps it checks less often, down to once in _MOST_INTERVALS of the
+# scheme's intervals. From the first such time on, no check is skipped as premature.
+_LONG_RUN, _MOST_INTERVALS = 400, 4
+# The largest tau, over sqrt(coupling). Once one half has converged, balancing would lengthen the
+# steps until rounding took over; a lower cap slows the rows that need long ones.
+_LONGEST_STEP = 10
 
 
 def iterate(
-    operator: Operator,
-    problem: Problem,
-    start: Point,
-    kind: type[Scheme],
-    tol: float,
-    max_iter: int,
+    operator: Operator, problem: Problem, start: Point, kind: type[Scheme], settings: Settings
 ) -> Point:
     """Run each row until it is solved, proves infeasible or has taken max_iter steps in all."""
+    tol, max_iter = settings.tol, settings.max_iter
     index = torch.arange(len(start.a), device=start.a.device)
     result, point = start.take(index), start.take(index)
     scheme, coupling = kind.start(point), kind.coupling(operator)
     tuned, taken = operator.tuned(len(index)), int(point.iterations.max())
 
     while True:
-        # A check costs about three steps, so long runs check less often.
-        count = min(kind.check_every * min(1 + taken // 400, 4), max_iter - taken)
+        intervals = min(1 + taken // _LONG_RUN, _MOST_INTERVALS)
+        count = min(kind.check_every * intervals, max_iter - taken)
         moves = _steps(tuned, problem, point, scheme, coupling, count)
         taken += count
 
-        if taken >= min(max_iter, 400) or norm(moves).min() < kind.far * tol:
+        if taken >= min(max_iter, _LONG_RUN) or norm(moves).min() < kind.far * tol:
             point.residual, point.gap, point.infeasible = certify(tuned, problem, point.a, point.z)
             done = (point.solved(tol) | point.infeasible | (point.iterations >= max_iter))[:, 0]
             if done.any():
@@ -44,8 +58,7 @@ def iterate(
                 tuned, taken = operator.tuned(len(rows)), int(point.iterations.max())
 
         scheme.adapt(problem, point, moves, coupling)
-        # Once one half has converged, balancing would lengthen the steps until rounding took over.
-        point.step = point.step.clamp_max(10 * coupling**0.5)
+        point.step = point.step.clamp_max(_LONGEST_STEP * coupling**0.5)
 
 
 def _steps(

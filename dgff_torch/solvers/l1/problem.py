@@ -12,17 +12,22 @@ from torch import Tensor
 from ..._runtime import cast
 from ..operators import Operator
 from ..prox import dot, norm
+from .settings import Settings
 
 T = TypeVar("T", bound="Rows")
 
-# Weights this far below their mean count as no cost when the dual point is made feasible.
+# Weights this far below their mean count as no cost when the dual point is made feasible. With a
+# lower limit, one nearly free column shrinks the whole dual point and spoils the bound.
 _NEGLIGIBLE_WEIGHT = 1e-2
 # Among this many columns some always lag, long after the objective has settled. There the dual
-# point is judged by its typical violation, and the gap is an estimate rather than a bound.
-_LONG = 20_000
-# Gaps are relative to the objective, or to this share of the signal's norm if that is more.
+# point is judged by its typical violation, and the gap is an estimate rather than a bound: the
+# point is shrunk by its worst violation over _LONG_DISCOUNT. That trades rigour for steps.
+_LONG, _LONG_DISCOUNT = 20_000, 100
+# Gaps are relative to the objective, or to this share of the signal's norm if that is more. Less
+# would spend steps on the digits of an objective that is all but zero.
 _SMALLEST_OBJECTIVE = 1e-3
-# A lower bound this many times the objective shows that nothing satisfies the constraint.
+# A lower bound this many times the objective shows that nothing satisfies the constraint. Less
+# gives up sooner, but may condemn a problem whose solution is merely large.
 _INFEASIBLE_RATIO = 1e3
 
 
@@ -97,6 +102,16 @@ class Point(Rows):
         return torch.maximum(self.residual, self.gap) <= tol
 
 
+@dataclass
+class Optimum:
+    """A batch that has been minimised, without gradients."""
+
+    operator: Operator
+    problem: Problem
+    point: Point
+    settings: Settings
+
+
 class Certificate(NamedTuple):
     """Relative distances from feasibility and optimality, shape (B, 1) each."""
 
@@ -106,19 +121,23 @@ class Certificate(NamedTuple):
 
 
 def certify(operator: Operator, problem: Problem, a: Tensor, z: Tensor) -> Certificate:
-    """Measure a primal-dual pair of a problem scaled to |y| = 1 and a mean weight of 1."""
+    """Measure a primal-dual pair of a problem scaled to |y| = 1 and a mean weight of 1.
+
+    With r = mask (F a - y), and the terms in the penalty only if there is one:
+
+        primal   = sum(weights |a|) + |r|^2 / (2 penalty)
+        dual     = -<z, y> - eps |z| - penalty |z|^2 / 2
+        residual = [|r| - eps]_+, or 0 with a penalty
+        gap      = max(|primal - dual|, |z| residual) / primal
+
+    The dual is a lower bound on the optimum once z is shrunk until |F^H z| <= weights.
+    """
     misfit = norm(operator.apply(a).sub_(problem.y).mul_(problem.mask))
     size, pull, dual_norm = a.abs(), operator.adjoint(z).abs(), norm(z)
-    weights = problem.weights
+    weights, long = problem.weights, operator.columns > _LONG
 
-    # Shrinking z until |F^H z| <= weights turns its objective into a lower bound on the optimum.
     primal = size.sum(-1, keepdim=True) if weights is None else dot(size, weights)
-    ratio = (
-        pull if weights is None else torch.where(weights > _NEGLIGIBLE_WEIGHT, pull / weights, 0)
-    )
-    overshoot = ratio.amax(-1, keepdim=True).clamp_min_(1)
-    if long := operator.columns > _LONG:
-        overshoot = 1 + (overshoot - 1) / 100
+    overshoot = _overshoot(pull, weights, long)
     dual_norm = dual_norm / overshoot
     dual = -dot(z, problem.y) / overshoot - problem.eps * dual_norm
     if problem.penalty is None:
@@ -138,3 +157,11 @@ def certify(operator: Operator, problem: Problem, a: Tensor, z: Tensor) -> Certi
         left = norm(violation) / operator.columns**0.5 if long else violation.amax(-1, keepdim=True)
         gap = torch.maximum(gap + dot(violation, size) / scale, left)
     return Certificate(residual, gap, dual > _INFEASIBLE_RATIO * primal.clamp_min(1))
+
+
+def _overshoot(pull: Tensor, weights: Tensor | None, long: bool) -> Tensor:
+    """What to divide z by, given pull = |F^H z|: max(1, max_k pull_k / weights_k)."""
+    if weights is not None:
+        pull = torch.where(weights > _NEGLIGIBLE_WEIGHT, pull / weights, 0)
+    worst = pull.amax(-1, keepdim=True).clamp_min_(1)
+    return 1 + (worst - 1) / _LONG_DISCOUNT if long else worst

@@ -4,44 +4,25 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ... import _checks
 from ..._runtime import as_signal, cast, eager, working_dtype
 from ..operators import Operator, Product
 from ..prox import norm
 from ..solution import Solution, warn
 from . import ties
-from .implicit import Optimum, differentiable
-from .problem import Point, Problem, certify
+from .implicit import differentiable
+from .problem import Optimum, Point, Problem, certify
+from .settings import Settings
 from .stages import minimise
 
-TOL = 1e-4
-MAX_ITER = 100_000
-
-# The loop aims a little lower than tol, so that settling ties and rounding cannot undo its work.
+# The loop aims at this share of tol, so that settling ties and rounding cannot undo its work. A
+# smaller share is safer and takes more steps.
 _MARGIN = 0.8
-
-
-@dataclass(frozen=True)
-class Settings:
-    """When to stop, and how to get there."""
-
-    tol: float
-    max_iter: int
-    method: str
-
-    @classmethod
-    def checked(cls, tol: float, max_iter: int, method: str = "auto") -> Settings:
-        """Build settings from a user's arguments."""
-        return cls(
-            _checks.number(tol, "tol", 0, 1, strict=True),
-            _checks.integer(max_iter, "max_iter"),
-            _checks.choice(method, "method", ("auto", "paper")),
-        )
+# At |y| = 1 zero fits any eps from 1 on, so this cap changes no solution and keeps eps finite.
+_LARGEST_EPS = 2
 
 
 def pose(
@@ -86,7 +67,7 @@ def normalise(operator: Operator, problem: Problem) -> tuple[Problem, Tensor, Te
         cost = operator.unpack(weights).mean(-1, keepdim=True)
         weights = weights / cost
     penalty = None if problem.penalty is None else problem.penalty * cost / unit
-    eps = (problem.eps / unit).clamp_max(2)
+    eps = (problem.eps / unit).clamp_max(_LARGEST_EPS)
     return Problem(problem.y / unit, problem.mask, eps, penalty, weights), unit, cost
 
 
@@ -103,29 +84,22 @@ def solve(
 
     Without `settle`, the coefficients are any minimiser that gives the right signal.
     """
-    basis, tol = None, settings.tol
+    basis = None
     if _spectral(operator, problem) and settings.method == "auto":
-        # Nothing is hidden, so the unitary factor drops out and each step costs O(N).
+        # |U C a - y| = |C a - U^H y|, so the unitary factor drops out and each step costs O(N).
         assert isinstance(operator, Product)
         basis, operator = operator.outer, operator.inner
         problem = dataclasses.replace(problem, y=transform(basis, problem.y))
         init = init and (init[0], basis.adjoint(init[1]))
 
     problem, unit, cost = normalise(operator, problem)
-    fixed, plain = operator.detach(), problem.detach()
-    with torch.inference_mode():  # it makes each of the loop's many small calls cheaper
-        init = init and (init[0] / unit, init[1] / cost)
-        point = minimise(fixed, plain, init, settings.method, _MARGIN * tol, settings.max_iter)
-        point.a = for_signal = ties.settle_signal(fixed, plain, point, tol)
-        if settle:
-            point.a = ties.settle_coefficients(fixed, plain, point, for_signal, tol)
-        point.residual, point.gap, _ = certify(fixed.tuned(len(unit)), plain, point.a, point.z)
-    point, for_signal = Point(*(x.clone() for x in vars(point).values())), for_signal.clone()
+    init = init and (init[0].detach() / unit.detach(), init[1].detach() / cost.detach())
+    optimum, for_signal = _optimise(operator.detach(), problem.detach(), init, settings, settle)
+    point = optimum.point
     _report(point, settings)
 
     a = point.a
     if torch.is_grad_enabled() and (operator.requires_grad or problem.requires_grad):
-        optimum = Optimum(fixed, plain, point, tol)
         for_signal = differentiable(for_signal, optimum, operator, problem)
         a = differentiable(a, optimum, operator, problem) if settle else for_signal
     signal, dual = operator.apply(for_signal) * unit, point.z * cost.detach()
@@ -135,7 +109,8 @@ def solve(
     def shaped(x: Tensor) -> Tensor:
         return x.reshape(*like.shape[:-1], x.shape[-1])
 
-    status = (point.solved(tol), point.iterations, point.residual, point.gap, point.infeasible)
+    solved = point.solved(settings.tol)
+    status = (solved, point.iterations, point.residual, point.gap, point.infeasible)
     converged, iterations, residual, gap, infeasible = (shaped(x)[..., 0] for x in status)
     return Solution(
         as_signal(shaped(signal), like),
@@ -157,7 +132,33 @@ def transform(basis: Operator, y: Tensor) -> Tensor:
     return spectrum
 
 
+def _optimise(
+    operator: Operator,
+    problem: Problem,
+    init: tuple[Tensor, Tensor] | None,
+    settings: Settings,
+    settle: bool,
+) -> tuple[Optimum, Tensor]:
+    """Minimise, settle ties and certify, all without gradients.
+
+    Also return the coefficients as they were once the signal was settled. The signal is made from
+    those, so that it does not depend on `settle`.
+    """
+    with torch.inference_mode():  # it makes each of the loop's many small calls cheaper
+        point = minimise(operator, problem, init, settings.aiming_at(_MARGIN * settings.tol))
+        optimum = Optimum(operator, problem, point, settings)
+        point.a = for_signal = ties.settle_signal(optimum)
+        if settle:
+            point.a = ties.settle_coefficients(optimum)
+        tuned = operator.tuned(len(point.a))
+        point.residual, point.gap, _ = certify(tuned, problem, point.a, point.z)
+    # Autograd cannot save tensors that were made in inference mode, but it can save their copies.
+    optimum.point = Point(*(x.clone() for x in vars(point).values()))
+    return optimum, for_signal.clone()
+
+
 def _spectral(operator: Operator, problem: Problem) -> bool:
+    """Whether F = U C with a unitary U, and no node is hidden."""
     square = isinstance(operator, Product) and operator.outer.rows == operator.outer.columns
     return square and bool(problem.mask.all())
 

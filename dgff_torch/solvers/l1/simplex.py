@@ -3,6 +3,12 @@
 A first-order iteration soon knows nearly all the active columns, and spends most of its steps on
 the last few. Any independent set of as many columns as there are readings fits them exactly, so
 pivots can start from the iterate's best columns and exchange the rest.
+
+With B those columns of F on the observed nodes (the basis) and w the weights, a vertex is
+
+    a_B = B^-1 y,    z = -B^-T (w_B sign(a_B)).
+
+It is optimal if every other column f_k has |f_k^T z| <= w_k.
 """
 
 from __future__ import annotations
@@ -11,13 +17,30 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..operators import Operator, probe
 from ..prox import norm
 from .problem import Point, Problem, Rows, certify
+from .settings import Settings
 
+# Candidates beyond the number of readings. More make an independent set among them likelier, and
+# the factorisation dearer.
 _SPARE_COLUMNS = 24
-_PIVOTS_PER_CHECK, MOST_PIVOTS = 4, 160
+# How strongly the iterate's ranking of the candidates counts against the basis's conditioning.
+_PREFERENCE = 100
+# Retiring finished rows copies the others' inverses; between checks they pivot in vain instead.
+_PIVOTS_PER_CHECK = 4
+# More pivots finish more rows, but each adds rounding to the inverse and delays the other steps.
+MOST_PIVOTS = 160
+# A change of cost is a tie below tol / _TIE_BELOW_TOL, or below so many roundings. A lower limit
+# spends pivots on noise, and a higher one stops short of the optimum.
+_TIE_BELOW_TOL, _TIE_ROUNDINGS = 100, 30
+# A unit move along a tie must shift the signal by this much to count. Less would take rounding for
+# a tie and send the row back to the slower steps; more would let a vertex break a real tie.
+_MOVES_SIGNAL = 1e-2
+# Triangles up to this size go to LAPACK: halving them again costs more calls than it saves work.
+_INVERT_WHOLE = 32
 
 
 @dataclass
@@ -33,75 +56,94 @@ class _Vertex(Rows):
     index: Tensor  # (B, 1): the row in the whole batch
 
 
-def finish(operator: Operator, problem: Problem, point: Point, tol: float) -> Point:
-    """Move the rows that pivots solve to their vertex, in place, and leave the others."""
+def finish(operator: Operator, problem: Problem, point: Point, settings: Settings) -> Point:
+    """Move the rows that pivots solve to their vertex, in place, and leave the others.
+
+    A vertex is an arbitrary end of a tie, so rows with a tie that moves the signal are left too.
+    """
     table = operator.matrix().contiguous()
     tuned = operator.tuned(len(point.a))
-    vertex = _first_vertex(table, tuned, problem, point)
-    slight = max(tol / 100, 30 * torch.finfo(table.dtype).eps)  # a change of cost that is a tie
-    everyone = vertex  # until the first rows leave, and from then on where they are kept
-    for _ in range(MOST_PIVOTS // _PIVOTS_PER_CHECK):
-        for _ in range(_PIVOTS_PER_CHECK):
-            improving = _pivot(table, tuned, vertex, slight)
-        point.iterations[vertex.index[:, 0]] += _PIVOTS_PER_CHECK
-        done = (~improving[:, 0]).nonzero()[:, 0]
-        if len(done):
-            if vertex is not everyone:
-                everyone.put(vertex.index[done, 0], vertex.take(done))
-            if len(done) == len(improving):
-                break
-            vertex = vertex.take(improving[:, 0].nonzero()[:, 0])
+    slight = max(settings.tol / _TIE_BELOW_TOL, _TIE_ROUNDINGS * torch.finfo(table.dtype).eps)
 
-    a, z, unique = _solution(tuned, problem, everyone, slight)
+    vertex = _first_vertex(table, tuned, problem, point)
+    _descend(table, tuned, vertex, point.iterations, slight)
+    a, z = _refined(tuned, problem, vertex)
+    unique = _signal_is_unique(tuned, vertex, z, slight)
+
     residual, gap, _ = certify(tuned, problem, a, z)
-    solved = Point(a, z, point.step, point.iterations, residual, gap, point.infeasible)
-    rows = (solved.solved(tol) & unique)[:, 0].nonzero()[:, 0]
-    point.put(rows, solved.take(rows))
+    found = Point(a, z, point.step, point.iterations, residual, gap, point.infeasible)
+    rows = (found.solved(settings.tol) & unique)[:, 0].nonzero()[:, 0]
+    point.put(rows, found.take(rows))
     return point
 
 
 def _first_vertex(table: Tensor, operator: Operator, problem: Problem, point: Point) -> _Vertex:
-    """Let a pivoted LU factorisation pick independent columns, the likeliest first."""
-    count, spare = len(point.a), operator.columns
+    """Let a pivoted LU factorisation pick independent columns, the likeliest first.
+
+    Pivoting prefers large entries, so each candidate is scaled by its merit. With D the merits of
+    those it picks, (B D)^T = L U and B^-1 = D L^-T U^-T.
+    """
     size = int(problem.mask.sum(-1).max())
     nodes = problem.mask.argsort(descending=True, stable=True)[:, :size]
     real = problem.mask.gather(-1, nodes)
     weights = torch.ones_like(point.a) * (1 if problem.weights is None else problem.weights)
 
-    slack = (weights - operator.adjoint(point.z).abs()).clamp_min(0)
-    merit = torch.where(point.a != 0, 1 + 100 * point.a.abs() / point.step, 1 / (1 + 100 * slack))
-    merit, candidates = merit.topk(min(size + _SPARE_COLUMNS, spare))
+    width = min(size + _SPARE_COLUMNS, operator.columns)
+    merit, candidates = _merit(operator, point, weights).topk(width)
     # Each padding row gets a column of its own, in the last places.
     extra = size - int(real.sum(-1).min())
-    merit = torch.nn.functional.pad(merit, (0, extra), value=1.0)
-    candidates = torch.nn.functional.pad(candidates, (0, extra), value=spare)
-    padded = torch.nn.functional.pad(table.mT, (0, 1, 0, 1))  # zeros for both kinds of padding
-    places = nodes.masked_fill(real == 0, operator.rows)[:, None].expand(-1, merit.shape[1], -1)
-    block = padded.index_select(0, candidates.flatten()).view(*merit.shape, -1).gather(-1, places)
-    block[:, merit.shape[1] - extra :, size - extra :] = (1 - real[:, size - extra :]).diag_embed()
-    block *= merit[..., None]
+    merit = pad(merit, (0, extra), value=1.0)
+    candidates = pad(candidates, (0, extra), value=operator.columns)
+    block = _candidate_block(table, candidates, nodes, real, extra).mul_(merit[..., None])
 
     factors, swaps, _ = torch.linalg.lu_factor_ex(block)
-    order = torch.arange(merit.shape[1], device=merit.device).repeat(count, 1)
+    chosen, square = _permutation(swaps, width + extra)[:, :size], factors[:, :size]
+    inverse = _upper_inverse(square.mT, unit=True) @ _upper_inverse(square, unit=False).mT
+    inverse *= merit.gather(-1, chosen)[..., None]
+
+    values = _times(inverse, problem.y.gather(-1, nodes))
+    index = torch.arange(len(values), device=values.device)[:, None]
+    costs = pad(weights, (0, 1))
+    return _Vertex(nodes, real, candidates.gather(-1, chosen), inverse, values, costs, index)
+
+
+def _merit(operator: Operator, point: Point, weights: Tensor) -> Tensor:
+    """Rank columns: those in use above 1, by size, and the rest below, by slack w - |F^T z|."""
+    slack = (weights - operator.adjoint(point.z).abs()).clamp_min(0)
+    in_use = 1 + _PREFERENCE * point.a.abs() / point.step
+    return torch.where(point.a != 0, in_use, 1 / (1 + _PREFERENCE * slack))
+
+
+def _candidate_block(
+    table: Tensor, candidates: Tensor, nodes: Tensor, real: Tensor, extra: int
+) -> Tensor:
+    """F[nodes, candidates]^T for each row, with the identity on the padding in the last `extra`."""
+    width, size = candidates.shape[1], nodes.shape[1]
+    padded = pad(table.mT, (0, 1, 0, 1))  # zeros for both kinds of padding
+    places = nodes.masked_fill(real == 0, len(table))[:, None].expand(-1, width, -1)
+    whole = padded.index_select(0, candidates.flatten()).view(*candidates.shape, -1)
+    block = whole.gather(-1, places)
+    block[:, width - extra :, size - extra :] = (1 - real[:, size - extra :]).diag_embed()
+    return block
+
+
+def _permutation(swaps: Tensor, length: int) -> Tensor:
+    """The order in which LAPACK's successive swaps, counted from 1, leave 0..length-1."""
+    order = torch.arange(length, device=swaps.device).repeat(len(swaps), 1)
     for i, swap in enumerate((swaps.long() - 1).unsqueeze(-1).unbind(1)):
         moved = order.gather(-1, swap)
         order.scatter_(-1, swap, order[:, i : i + 1].clone())
         order[:, i : i + 1] = moved
-    chosen = order[:, :size]
-    # The chosen block's transpose is L U, so its inverse is L^-T U^-T.
-    square = factors[:, :size]
-    inverse = _upper_inverse(square.mT, unit=True) @ _upper_inverse(square, unit=False).mT
-    inverse *= merit.gather(-1, chosen)[..., None]
-    values = _times(inverse, problem.y.gather(-1, nodes))
-    index = torch.arange(count, device=merit.device)[:, None]
-    costs = torch.nn.functional.pad(weights, (0, 1))
-    return _Vertex(nodes, real, candidates.gather(-1, chosen), inverse, values, costs, index)
+    return order
 
 
 def _upper_inverse(matrices: Tensor, unit: bool) -> Tensor:
-    """Invert upper triangles by halves: batched products are much quicker than LAPACK's loop."""
+    """Invert upper triangles by halves: batched products are much quicker than LAPACK's loop.
+
+    The inverse of [[P, Q], [0, R]] is [[P^-1, -P^-1 Q R^-1], [0, R^-1]].
+    """
     size = matrices.shape[-1]
-    if size <= 32:
+    if size <= _INVERT_WHOLE:
         identity = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
         return torch.linalg.solve_triangular(matrices, identity, upper=True, unitriangular=unit)
     first, second = slice(size // 2), slice(size // 2, size)
@@ -112,64 +154,106 @@ def _upper_inverse(matrices: Tensor, unit: bool) -> Tensor:
     return inverse
 
 
+def _descend(
+    table: Tensor, operator: Operator, vertex: _Vertex, iterations: Tensor, slight: float
+) -> None:
+    """Pivot each row until no column improves it, in place, and count the pivots as iterations."""
+    active = vertex  # a copy only once the first rows have left
+    for _ in range(MOST_PIVOTS // _PIVOTS_PER_CHECK):
+        for _ in range(_PIVOTS_PER_CHECK):
+            improving = _pivot(table, operator, active, slight)
+        iterations[active.index[:, 0]] += _PIVOTS_PER_CHECK
+        done = (~improving[:, 0]).nonzero()[:, 0]
+        if len(done):
+            if active is not vertex:
+                vertex.put(active.index[done, 0], active.take(done))
+            if len(done) == len(improving):
+                break
+            active = active.take(improving[:, 0].nonzero()[:, 0])
+
+
 def _pivot(table: Tensor, operator: Operator, vertex: _Vertex, slight: float) -> Tensor:
-    """Bring in the column that the dual point violates most. Flag the rows that had one."""
+    """Bring in the column that the dual point violates most. Flag the rows that had one.
+
+    Giving column k the value t * direction moves the basis's values by -t * direction * B^-1 f_k.
+    """
     costs = vertex.costs.gather(-1, vertex.columns)
-    pull = operator.adjoint(_dual(operator, vertex, costs * vertex.values.sign()))
-    over = torch.nn.functional.pad(pull.abs(), (0, 1)) - vertex.costs
-    excess, entering = over.scatter_(-1, vertex.columns, 0)[:, :-1].max(-1, keepdim=True)
-    improving = excess > slight
-    direction = -pull.gather(-1, entering).sign()
+    entering, direction, excess = _entering(operator, vertex, costs)
     column = table.take(vertex.nodes * table.shape[1] + entering) * vertex.real
     response = _times(vertex.inverse, column)
-
-    # Follow the edge past sign changes for as long as the objective still falls.
-    rate = response * direction
-    crossing = vertex.values * rate > 0
-    distance, order = torch.where(crossing, vertex.values / rate, torch.inf).sort()
-    slope = (2 * costs * rate.abs() * crossing).gather(-1, order).cumsum(-1)
-    stop = (slope < excess).sum(-1, keepdim=True).clamp_max(order.shape[1] - 1)
-    leaving, length = order.gather(-1, stop), distance.gather(-1, stop)
-    improving &= length.isfinite()
-
-    # Exchanging one column changes the inverse, and the values, by rank one.
-    eta = response.scatter_add(-1, leaving, -torch.ones_like(length))
-    eta = torch.where(improving, eta / response.gather(-1, leaving), 0)
-    row = vertex.inverse.gather(1, leaving[..., None].expand(-1, 1, order.shape[1]))
-    vertex.inverse.addcmul_(eta[..., None], row, value=-1)
-    vertex.values.addcmul_(eta, vertex.values.gather(-1, leaving), value=-1)
-    vertex.columns.scatter_(
-        -1, leaving, torch.where(improving, entering, vertex.columns.gather(-1, leaving))
-    )
+    leaving, length = _leaving(vertex.values, response * direction, costs, excess)
+    improving = (excess > slight) & length.isfinite()
+    _exchange(vertex, entering, leaving, response, improving)
     return improving
 
 
-def _solution(
-    operator: Operator, problem: Problem, vertex: _Vertex, slight: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The vertex's coefficients and dual point, refined once, and whether no other signal ties."""
+def _entering(operator: Operator, vertex: _Vertex, costs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The column k of greatest excess |f_k^T z| - w_k, its sign -sign(f_k^T z), and that excess."""
+    pull = operator.adjoint(_dual(operator, vertex, costs * vertex.values.sign()))
+    over = pad(pull.abs(), (0, 1)) - vertex.costs
+    excess, entering = over.scatter_(-1, vertex.columns, 0)[:, :-1].max(-1, keepdim=True)
+    return entering, -pull.gather(-1, entering).sign(), excess
 
-    def spread(values: Tensor) -> Tensor:
-        return torch.zeros_like(vertex.costs).scatter_(-1, vertex.columns, values)[:, :-1]
 
-    def fitted(a: Tensor, y: Tensor) -> Tensor:
-        missing = (y - operator.apply(a)).gather(-1, vertex.nodes) * vertex.real
-        return a + spread(_times(vertex.inverse, missing))
+def _leaving(values: Tensor, rate: Tensor, costs: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
+    """Follow values - t * rate while the objective falls. Return who is zero at the end, and t.
 
-    a = fitted(spread(vertex.values), problem.y)
+    The objective's slope starts at -excess, and rises by 2 w_i |rate_i| as value i changes sign.
+    """
+    crossing = values * rate > 0
+    distance, order = torch.where(crossing, values / rate, torch.inf).sort()
+    rise = (2 * costs * rate.abs() * crossing).gather(-1, order).cumsum(-1)
+    stop = (rise < excess).sum(-1, keepdim=True).clamp_max(order.shape[1] - 1)
+    return order.gather(-1, stop), distance.gather(-1, stop)
+
+
+def _exchange(
+    vertex: _Vertex, entering: Tensor, leaving: Tensor, response: Tensor, where: Tensor
+) -> None:
+    """Put the entering column in place l of the basis, on the rows flagged by `where`.
+
+    With d = B^-1 f_k and eta = (d - e_l) / d_l, both B^-1 and a_B are multiplied by I - eta e_l^T.
+    """
+    pivot = response.gather(-1, leaving)
+    eta = response.scatter_add(-1, leaving, -torch.ones_like(pivot))
+    eta = torch.where(where, eta / pivot, 0)
+    row = vertex.inverse.gather(1, leaving[..., None].expand(-1, 1, response.shape[1]))
+    vertex.inverse.addcmul_(eta[..., None], row, value=-1)
+    vertex.values.addcmul_(eta, vertex.values.gather(-1, leaving), value=-1)
+    column = torch.where(where, entering, vertex.columns.gather(-1, leaving))
+    vertex.columns.scatter_(-1, leaving, column)
+
+
+def _refined(operator: Operator, problem: Problem, vertex: _Vertex) -> tuple[Tensor, Tensor]:
+    """The vertex's a and z, each corrected once for the rounding that pivots left in B^-1."""
+    a = _fitted(operator, vertex, _spread(vertex, vertex.values), problem.y)
     wanted = vertex.costs.gather(-1, vertex.columns) * vertex.values.sign()
     z = _dual(operator, vertex, wanted)
-    pull = torch.nn.functional.pad(operator.adjoint(z), (0, 1))
-    z = z + _dual(operator, vertex, wanted + pull.gather(-1, vertex.columns))
+    pull = pad(operator.adjoint(z), (0, 1))
+    return a, z + _dual(operator, vertex, wanted + pull.gather(-1, vertex.columns))
 
-    # A vertex is an arbitrary end of a tie. That is harmless unless the tie moves the signal.
-    tied = operator.adjoint(z).abs() > vertex.costs[:, :-1] - slight
-    move = fitted(tied * probe(operator.columns, a.device).to(a), torch.zeros_like(z))
-    return a, z, norm(operator.apply(move)) < 1e-2
+
+def _signal_is_unique(operator: Operator, vertex: _Vertex, z: Tensor, slight: float) -> Tensor:
+    """Flag the rows where a random move of the tight columns that keeps the fit also keeps F a."""
+    tight = operator.adjoint(z).abs() > vertex.costs[:, :-1] - slight
+    trial = tight * probe(operator.columns, z.device).to(z)
+    move = _fitted(operator, vertex, trial, torch.zeros_like(z))
+    return norm(operator.apply(move)) < _MOVES_SIGNAL
+
+
+def _fitted(operator: Operator, vertex: _Vertex, a: Tensor, y: Tensor) -> Tensor:
+    """a + B^-1 (y - F a): let the basis make up what a misses of the readings."""
+    missing = (y - operator.apply(a)).gather(-1, vertex.nodes) * vertex.real
+    return a + _spread(vertex, _times(vertex.inverse, missing))
+
+
+def _spread(vertex: _Vertex, values: Tensor) -> Tensor:
+    """All K coefficients, from those of the basis."""
+    return torch.zeros_like(vertex.costs).scatter_(-1, vertex.columns, values)[:, :-1]
 
 
 def _dual(operator: Operator, vertex: _Vertex, gradient: Tensor) -> Tensor:
-    """The z at which F^H z cancels this gradient on the basis."""
+    """z = -B^-T gradient, at which F^T z cancels this gradient on the basis."""
     multipliers = torch.bmm(gradient[:, None], vertex.inverse)[:, 0] * -vertex.real
     return gradient.new_zeros(len(gradient), operator.rows).scatter_(-1, vertex.nodes, multipliers)
 

@@ -1,4 +1,12 @@
-"""Which scheme runs on which rows, in which precision and in batches of what size."""
+"""Which method runs on which rows, in which precision and in batches of what size.
+
+A solve is a list of stages, each of which takes up the rows that those before it left unsolved:
+
+    1. relaxed steps, for soft rows: those with enough noise or penalty to damp the iteration
+    2. Halpern steps and simplex pivots in turn, for exact fits of small real problems
+    3. Halpern steps in float32, if that is the signals' precision, as far as it goes
+    4. Halpern steps in float64, to the end
+"""
 
 from __future__ import annotations
 
@@ -17,109 +25,111 @@ from . import simplex
 from .primal_dual import iterate
 from .problem import Point, Problem, certify
 from .schemes import Halpern, Relaxed, Scheme, Swept
+from .settings import Settings
 
-# Overshooting pays while the softness is at least this share of a typical step size.
+# The paper's step size, for signals with a largest reading of 1.
+_PAPER_STEP = 0.01
+# The first step size of hard rows and warm starts, over the typical one. Longer steps find the
+# active columns sooner, and shorter ones the fit.
+_CAUTIOUS_OPENING = 0.5
+
+# Overshooting pays while the softness is at least this share of a typical step size. Below that,
+# too little damps the oscillation it causes.
 _SOFT = 0.02
+# Relaxed steps are quick on most soft rows and slow on the rest, which go to Halpern after so many.
 _RELAXED_STEPS = 300
 # From this many nodes, sweeps cost less than the products that they save.
 _SWEEP_FROM = 2000
-# Rounding stalls float32 near this gap. Rows that need less, or take this long, go on in float64.
-_SINGLE_TOL, _SINGLE_STEPS = 3e-5, 4000
-_PAPER_STEP = 0.01
-# Pivots are tried after so many steps, and in float64 from the second time on.
+
+# Pivots are tried after so many steps, and in float64 from the second time on. An earlier try
+# saves steps, but starts from worse columns and needs more pivots.
 _PIVOT_AFTER = ((160, False), (240, True), (1500, True))
-# The most nodes for which they pay, and the most entries of their matrices to hold at a time.
-_PIVOT_UP_TO, _PIVOT_ENTRIES = 256, 2**22
+# The most nodes and columns for which pivots pay: they factorise in O(N^3), and write F out.
+_PIVOT_UP_TO, _PIVOT_COLUMNS = 256, 4096
+# The most entries of their matrices to hold at a time: memory against the number of calls.
+_PIVOT_ENTRIES = 2**22
+
+# Rounding stalls float32 near this gap. Rows that need less, or take this long, go on in float64,
+# where a step costs more but is not wasted.
+_SINGLE_TOL, _SINGLE_STEPS = 3e-5, 4000
+
+# A batch has as many coefficients as stay in a CPU's cache. Products are inefficient on few rows,
+# so it grows to _EFFICIENT_ROWS all the same, as long as it stays within _MOST_ENTRIES of memory.
+_CACHED_ENTRIES, _EFFICIENT_ROWS, _MOST_ENTRIES = 2**19, 256, 2**24
 
 
 class _Stage(NamedTuple):
     """Run a scheme (None for pivots) on some rows (None for all), in float64 if `widen`."""
 
     scheme: type[Scheme] | None
-    tol: float
-    max_iter: int
+    settings: Settings
     among: Tensor | None = None
     widen: bool = False
 
 
 def minimise(
-    operator: Operator,
-    problem: Problem,
-    init: tuple[Tensor, Tensor] | None,
-    method: str,
-    tol: float,
-    max_iter: int,
+    operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | None, settings: Settings
 ) -> Point:
     """Solve problems that are scaled to |y| = 1 and a mean weight of 1."""
-    problem, unreachable = _within_reach(operator, problem, tol)
+    problem, unreachable = _within_reach(operator, problem, settings)
     point = _start(operator, problem, init)
-    if method == "paper":  # its step size is meant for signals with a largest reading of 1
+    if settings.method == "paper":
         point.step = _PAPER_STEP * problem.y.abs().amax(-1, keepdim=True)
-        plan = iter([_Stage(Scheme, tol, max_iter)])
+        plan = iter([_Stage(Scheme, settings)])
     else:
-        # Before the first step, guess the dual point's size from the number of observations.
-        guess = (problem.mask.sum(-1, keepdim=True) / operator.squared_norm).sqrt()
-        soft = problem.softness(guess) > _SOFT * point.step
-        opening = _relaxed(operator).opening if init is None else 0.5
-        point.step = point.step * torch.where(soft, opening, 0.5).to(point.step)
-        plan = _plan(operator, problem, soft, tol, max_iter)
+        soft = _soft_rows(operator, problem, point.step)
+        opening = _relaxed(operator).opening if init is None else _CAUTIOUS_OPENING
+        point.step = point.step * torch.where(soft, opening, _CAUTIOUS_OPENING).to(point.step)
+        plan = _plan(operator, problem, soft, settings)
     for stage in plan:
-        if point.solved(tol).all():
+        if point.solved(settings.tol).all():
             break
         _advance(operator, problem, point, stage)
     point.infeasible |= unreachable
     return point
 
 
-def _within_reach(operator: Operator, problem: Problem, tol: float) -> tuple[Problem, Tensor]:
-    """Where too few vectors cannot come within eps, aim at their closest fit. Flag those rows."""
-    span = operator.outer if isinstance(operator, Product) else operator
-    if span.columns >= span.rows or problem.penalty is not None:
-        return problem, torch.zeros_like(problem.eps, dtype=torch.bool)
-    tuned = span.tuned(len(problem.y))
-    best, _, settled = least_squares(
-        lambda c: tuned.apply(c).mul_(problem.mask),
-        tuned.adjoint,
-        problem.y,
-        span.squared_norm**0.5,
-        tol / 10,
-        100 + 2 * span.columns,
-    )
-    closest = tuned.apply(best).mul_(problem.mask)
-    unreachable = settled & (norm(closest - problem.y) > problem.eps + tol)
-    y, eps = torch.where(unreachable, closest, problem.y), problem.eps * ~unreachable
-    return dataclasses.replace(problem, y=y, eps=eps), unreachable
-
-
 def _plan(
-    operator: Operator, problem: Problem, soft: Tensor, tol: float, max_iter: int
+    operator: Operator, problem: Problem, soft: Tensor, settings: Settings
 ) -> Iterator[_Stage]:
+    """The four stages that head this file. Limits on steps count from the start of the solve."""
     single = problem.eps.dtype == torch.float32
-    reachable = max(tol, _SINGLE_TOL) if single else tol
-    yield _Stage(_relaxed(operator), reachable, min(max_iter, _RELAXED_STEPS), soft)
+    reachable = settings.aiming_at(max(settings.tol, _SINGLE_TOL)) if single else settings
+    yield _Stage(_relaxed(operator), reachable.capped(_RELAXED_STEPS), among=soft)
     if _pivots_pay(operator, problem):
+        exact = problem.eps == 0
         for steps, widen in _PIVOT_AFTER:
-            if steps + simplex.MOST_PIVOTS <= max_iter:
-                yield _Stage(Halpern, reachable, steps, problem.eps == 0)
-                yield _Stage(None, reachable, max_iter, problem.eps == 0, widen)
+            if steps + simplex.MOST_PIVOTS <= settings.max_iter:
+                yield _Stage(Halpern, reachable.capped(steps), among=exact)
+                yield _Stage(None, reachable, among=exact, widen=widen)
     if single:
-        yield _Stage(Halpern, reachable, min(max_iter, _SINGLE_STEPS))
-    yield _Stage(Halpern, tol, max_iter, widen=single)
+        yield _Stage(Halpern, reachable.capped(_SINGLE_STEPS))
+    yield _Stage(Halpern, settings, widen=single)
 
 
-def _relaxed(operator: Operator) -> type[Relaxed]:
-    mixed = isinstance(operator, Product) and isinstance(operator.inner, Mixing)
-    stored = isinstance(operator, Product) and isinstance(operator.outer, Dense)
-    large = operator.rows >= _SWEEP_FROM and not operator.is_small(batch=1)
-    return Swept if mixed and stored and large else Relaxed
+def _advance(operator: Operator, problem: Problem, point: Point, stage: _Stage) -> None:
+    """Run a stage on the unfinished rows of `point`, in place."""
+    rows = _pending(point, stage)
+    if not len(rows):
+        return
+    like, size = double(point.step) if stage.widen else point.step, None
+    if stage.widen:
+        operator = operator.to(like)
+    if stage.scheme is None:  # rows with as many readings need least padding
+        rows, size = rows[problem.mask[rows].sum(-1).argsort()], _PIVOT_ENTRIES // operator.rows**2
+    for batch in batches(operator, rows, size):
+        part, start = problem.take(batch).to(like), point.take(batch).to(like)
+        if stage.scheme is None:
+            point.put(batch, simplex.finish(operator, part, start, stage.settings))
+        else:
+            point.put(batch, iterate(operator, part, start, stage.scheme, stage.settings))
 
 
-def _pivots_pay(operator: Operator, problem: Problem) -> bool:
-    """Whether exact fits are linear programmes, small enough to factorise and not O(N) a step."""
-    linear = not operator.dtype.is_complex and problem.penalty is None
-    small = operator.rows <= min(_PIVOT_UP_TO, operator.columns) and operator.columns <= 4096
-    truncated = isinstance(operator, Product) and operator.outer.columns < operator.rows
-    return linear and small and not truncated and not isinstance(operator, Mixing)
+def _pending(point: Point, stage: _Stage) -> Tensor:
+    """The indices of a stage's rows that are unsolved, not hopeless, and have steps left."""
+    settings = stage.settings
+    left = ~point.solved(settings.tol) & ~point.infeasible & (point.iterations < settings.max_iter)
+    return (left if stage.among is None else left & stage.among)[:, 0].nonzero()[:, 0]
 
 
 def batches(operator: Operator, rows: Tensor, size: int | None = None) -> tuple[Tensor, ...]:
@@ -128,11 +138,38 @@ def batches(operator: Operator, rows: Tensor, size: int | None = None) -> tuple[
         return ()
     if rows.device.type != "cpu" and size is None:
         return (rows,)
-    size = size or max(2**19 // operator.columns, min(256, 2**24 // operator.columns), 1)
+    efficient = min(_EFFICIENT_ROWS, _MOST_ENTRIES // operator.columns)
+    size = size or max(_CACHED_ENTRIES // operator.columns, efficient, 1)
     return rows.tensor_split(-(-len(rows) // size))
 
 
+def _within_reach(
+    operator: Operator, problem: Problem, settings: Settings
+) -> tuple[Problem, Tensor]:
+    """Where too few vectors cannot come within eps, aim at their closest fit. Flag those rows.
+
+    The closest fit is mask U c, where U spans the frame and c minimises |mask U c - y|.
+    """
+    span = operator.outer if isinstance(operator, Product) else operator
+    if span.columns >= span.rows or problem.penalty is not None:
+        return problem, torch.zeros_like(problem.eps, dtype=torch.bool)
+    tuned = span.tuned(len(problem.y))
+    best, _, settled = least_squares(
+        lambda c: tuned.apply(c).mul_(problem.mask),
+        tuned.adjoint,
+        problem.y,
+        size=span.squared_norm**0.5,
+        tol=settings.tol / 10,  # its own error must not decide the comparison below
+        max_iter=100 + 2 * span.columns,  # a step per column would do, but for rounding
+    )
+    closest = tuned.apply(best).mul_(problem.mask)
+    unreachable = settled & (norm(closest - problem.y) > problem.eps + settings.tol)
+    y, eps = torch.where(unreachable, closest, problem.y), problem.eps * ~unreachable
+    return dataclasses.replace(problem, y=y, eps=eps), unreachable
+
+
 def _start(operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | None) -> Point:
+    """Zero or the warm start, with the typical step size 1 / (|F| sqrt(N))."""
     excess = (norm(problem.y) - problem.eps).clamp_min(0)
     needed = excess > 0  # elsewhere zero fits already
     step = torch.full_like(excess, (operator.squared_norm * operator.rows) ** -0.5)
@@ -144,21 +181,23 @@ def _start(operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | N
     return Point(a, z, step, iterations, *certify(operator, problem, a, z))
 
 
-def _advance(operator: Operator, problem: Problem, point: Point, stage: _Stage) -> None:
-    """Run a stage on the unfinished rows of `point`, in place."""
-    scheme, tol, max_iter, among, widen = stage
-    pending = ~point.solved(tol) & ~point.infeasible & (point.iterations < max_iter)
-    rows = (pending if among is None else pending & among)[:, 0].nonzero()[:, 0]
-    if not len(rows):
-        return
-    like, size = double(point.step) if widen else point.step, None
-    if widen:
-        operator = operator.to(like)
-    if scheme is None:  # rows with as many readings need least padding
-        rows, size = rows[problem.mask[rows].sum(-1).argsort()], _PIVOT_ENTRIES // operator.rows**2
-    for batch in batches(operator, rows, size):
-        part, start = problem.take(batch).to(like), point.take(batch).to(like)
-        if scheme is None:
-            point.put(batch, simplex.finish(operator, part, start, tol))
-        else:
-            point.put(batch, iterate(operator, part, start, scheme, tol, max_iter))
+def _soft_rows(operator: Operator, problem: Problem, step: Tensor) -> Tensor:
+    """Flag the rows for relaxed steps. With m readings, |z| will be about sqrt(m) / |F|."""
+    dual_norm = (problem.mask.sum(-1, keepdim=True) / operator.squared_norm).sqrt()
+    return problem.softness(dual_norm) > _SOFT * step
+
+
+def _relaxed(operator: Operator) -> type[Relaxed]:
+    """The scheme for soft rows: sweeps if F = U C with a large stored U and a cheap C."""
+    mixed = isinstance(operator, Product) and isinstance(operator.inner, Mixing)
+    stored = isinstance(operator, Product) and isinstance(operator.outer, Dense)
+    large = operator.rows >= _SWEEP_FROM and not operator.is_small(batch=1)
+    return Swept if mixed and stored and large else Relaxed
+
+
+def _pivots_pay(operator: Operator, problem: Problem) -> bool:
+    """Whether exact fits are linear programmes, small enough to factorise and not O(N) a step."""
+    linear = not operator.dtype.is_complex and problem.penalty is None
+    small = operator.rows <= _PIVOT_UP_TO and operator.rows <= operator.columns <= _PIVOT_COLUMNS
+    truncated = isinstance(operator, Product) and operator.outer.columns < operator.rows
+    return linear and small and not truncated and not isinstance(operator, Mixing)

@@ -1,7 +1,12 @@
 """Choose, among the minimisers of an l1 problem, the one of least l2 norm.
 
 All minimisers fit the observed nodes alike, use only the columns on which the dual point is
-tight, and give each of those the sign that the dual point dictates. That set is the optimal face.
+tight, and give each of those the sign that the dual point dictates. That set is the optimal face:
+
+    a = sign * t,    t >= 0,    mask F a as at the solution,
+
+with sign_k = -sgn(f_k^H z) where |f_k^H z| = weights_k, and 0 elsewhere. Settling has three steps:
+find the face, keep the rows whose face is more than a point, and project zero on it.
 """
 
 from __future__ import annotations
@@ -15,13 +20,36 @@ from ..._runtime import double
 from ..operators import Dense, Mixing, Operator, Product, probe
 from ..prox import dot, norm
 from .local import Local
-from .problem import Point, Problem, Rows, certify
+from .problem import Optimum, Rows, certify
 from .stages import batches
 
-# Sizes up to which each row's columns are factorised to see whether there is a tie at all.
+# Sizes up to which each row's columns are factorised to see whether there is a tie at all. Larger
+# ones would find more ties, at O(N^3) a row.
 _SMALL, _MEDIUM = 64, 512
-# Only an accurate solve tells a tie from a near tie on more than a small graph.
+# Only a solve this accurate tells a tie from a near tie on more than a small graph.
 _ACCURATE = 1e-7
+
+# A column is tight if its slack is within so many tolerances, or so many roundings. Too few miss
+# part of the face. Too many admit columns that cost more, and the settled point is then refused.
+_TIGHT_TOLS, _TIGHT_ROUNDINGS = 3, 100
+# That limit is so many times wider for moves that cannot harm the signal.
+_NULL_SPACE_REACH = 10
+
+# Directions seen less than this share of |F|^2 count as unseen. More would take weakly seen ones
+# for ties, and less would leave the Gram matrix too near singular to factorise.
+_RIDGE = 1e-11
+# A tie moves by more than _MOVES, at a slope of the objective below _LEVEL. Laxer limits spend
+# projections on near ties, and stricter ones miss ties that rounding has blurred.
+_MOVES, _LEVEL = 1e-3, 1e-6
+# The most entries of the Gram matrices to hold at a time: memory against the number of calls.
+_GRAM_ENTRIES = 2**22
+
+# The projection holds the fit to tol / _GOAL_BELOW_TOL and at least to _GOAL, but asks for no less
+# than so many roundings. A looser goal saves steps, and leaves more of the starting point's choice.
+_GOAL_BELOW_TOL, _GOAL, _GOAL_ROUNDINGS = 100, 1e-9, 4
+# Its most steps in an ordinary solve and an accurate one: time against rows left unsettled.
+_STEPS, _ACCURATE_STEPS = 1000, 20_000
+# A check costs a product and waits for the device; between checks, finished rows step in vain.
 _CHECK_EVERY = 20
 
 
@@ -30,53 +58,59 @@ class _Face(Rows):
     """The set of sign * t with t >= floor and mask * F (sign * t) as at the solution."""
 
     sign: Tensor
-    floor: Tensor
+    floor: Tensor  # 0, or -inf for a column that costs nothing and so may take either sign
     mask: Tensor
 
 
-def settle_signal(operator: Operator, problem: Problem, point: Point, tol: float) -> Tensor:
+def settle_signal(optimum: Optimum) -> Tensor:
     """Settle the ties that reach the hidden nodes, as a symmetric graph and mask can cause."""
-    if problem.mask.all():
-        return point.a
-    if operator.rows > (_MEDIUM if tol <= _ACCURATE else _SMALL):
-        return _settle_locally(operator, problem, point, tol)
-    face, slack, rows = _face(operator, problem, point, point.a, tol)
+    operator = optimum.operator
+    if optimum.problem.mask.all():
+        return optimum.point.a
+    if operator.rows > (_MEDIUM if optimum.settings.tol <= _ACCURATE else _SMALL):
+        return _settle_locally(optimum)
+    face, slack, rows = _face(optimum)
     rows = rows[_tied(operator, face.take(rows), slack[rows], masked=True)]
-    return _settle(operator, operator, problem, point, point.a, face, rows, tol)
+    return _settle(optimum, operator, face, rows)
 
 
-def _settle_locally(operator: Operator, problem: Problem, point: Point, tol: float) -> Tensor:
+def _settle_locally(optimum: Optimum) -> Tensor:
     """On a large graph, settle the ties that move only basis vectors which live on a few nodes."""
-    basis = operator.outer if isinstance(operator, Product) else operator
-    local = Local.of(basis)
+    operator = optimum.operator
+    local = Local.of(operator.outer if isinstance(operator, Product) else operator)
     if local is None:
-        return point.a
-    face, _, rows = _face(operator, problem, point, point.a, tol)
+        return optimum.point.a
+    face, _, rows = _face(optimum)
 
     # A tie needs a mix of them that the tight columns touch, and that the readings cannot see.
     core: Operator = local
-    touched, seen = face.sign, problem.mask[:, local.nodes]
+    touched, seen = face.sign, optimum.problem.mask[:, local.nodes]
     if isinstance(operator, Product):
         core = Product(local, operator.inner)
         touched = operator.inner.apply(touched * probe(core.columns, core.device))
     touched = (touched[:, local.vectors] != 0).to(core.dtype)
     mixes = _Face(touched, face.floor, seen).take(rows)
-    rows = rows[_tied(Dense(local.block, True), mixes, torch.zeros_like(mixes.sign.real), True)]
+    block = Dense(local.block, orthonormal=True)
+    rows = rows[_tied(block, mixes, torch.zeros_like(mixes.sign.real), masked=True)]
     if not len(rows):
-        return point.a
+        return optimum.point.a
+
+    # Hold the rest of the spectrum, and the readings on the local vectors' nodes.
     face.mask = torch.nn.functional.pad(seen, (local.columns, 0), value=1.0)
-    return _settle(operator, core, problem, point, point.a, face, rows, tol)
+    return _settle(optimum, core, face, rows)
 
 
-def settle_coefficients(
-    operator: Operator, problem: Problem, point: Point, a: Tensor, tol: float
-) -> Tensor:
-    """Settle the ties in the frame's null space, which leave the signal as it is."""
+def settle_coefficients(optimum: Optimum) -> Tensor:
+    """Settle the ties in the frame's null space, which leave the signal as it is.
+
+    For F = U C that is the null space of C, so U is not needed.
+    """
+    operator, a = optimum.operator, optimum.point.a
     core = operator.inner if isinstance(operator, Product) else operator
     if core.orthonormal or core.columns <= core.rows:
         return a
-    face, slack, rows = _face(operator, problem, point, a, tol, reach=10)
-    face.mask = problem.mask.new_ones(core.rows)
+    face, slack, rows = _face(optimum, _NULL_SPACE_REACH)
+    face.mask = optimum.problem.mask.new_ones(core.rows)
     real = not a.is_complex() or not a.imag.any()
     if not (real and isinstance(core, Mixing)):
         # An interpolated frame nearly always ties. Others rarely do, and are dearer to settle.
@@ -84,83 +118,99 @@ def settle_coefficients(
             rows = rows[_tied(core, face.take(rows), slack[rows], masked=False)]
         elif not (real and isinstance(core, Dense)):  # nothing suggests a tie
             return a
-    return _settle(operator, core, problem, point, a, face, rows, tol)
+    return _settle(optimum, core, face, rows)
 
 
-def _face(
-    operator: Operator, problem: Problem, point: Point, a: Tensor, tol: float, reach: int = 1
-) -> tuple[_Face, Tensor, Tensor]:
-    """Each row's face, how far its columns are from tight, and the rows that may have a tie."""
-    pull = -operator.tuned(len(a)).adjoint(point.z)
+def _face(optimum: Optimum, reach: int = 1) -> tuple[_Face, Tensor, Tensor]:
+    """Each row's face, its columns' slack weights - |F^H z|, and the rows that may have a tie."""
+    problem, point, tol = optimum.problem, optimum.point, optimum.settings.tol
+    a = point.a
+    pull = -optimum.operator.tuned(len(a)).adjoint(point.z)
     weights = torch.ones_like(pull[:1].real) if problem.weights is None else problem.weights
     slack = weights - pull.abs()
-    tight = (a != 0) | (slack <= reach * max(3 * tol, 100 * torch.finfo(slack.dtype).eps))
+    limit = max(_TIGHT_TOLS * tol, _TIGHT_ROUNDINGS * torch.finfo(slack.dtype).eps)
+    tight = (a != 0) | (slack <= reach * limit)
     sign = torch.where(a != 0, a.sgn(), torch.where(pull != 0, pull.sgn(), 1)) * tight
     floor = torch.zeros_like(weights).masked_fill(weights == 0, -torch.inf).squeeze(0)
     rows = (point.solved(tol)[:, 0] & (a != 0).any(-1)).nonzero()[:, 0]
     return _Face(sign, floor, problem.mask), slack, rows
 
 
-def _settle(
-    operator: Operator,
-    core: Operator,
-    problem: Problem,
-    point: Point,
-    a: Tensor,
-    face: _Face,
-    rows: Tensor,
-    tol: float,
-) -> Tensor:
-    """Move some rows to the least norm on their face, holding what its mask shows of core a."""
-    rounding = torch.finfo(point.step.dtype).eps
-    goal = max(min(tol / 100, 1e-9), 4 * rounding)
-    max_iter = 20_000 if tol <= _ACCURATE else 1000
-    a = a.clone()
-    for batch in batches(core, rows):
-        settled = _least_norm(core, face.take(batch), a[batch], goal, max_iter)
-        tuned = operator.tuned(len(batch))
-        residual, gap, _ = certify(tuned, problem.take(batch), settled, point.z[batch])
-        a[batch] = torch.where(torch.maximum(residual, gap) <= tol, settled, a[batch])
-    return a
-
-
 def _tied(operator: Operator, face: _Face, slack: Tensor, masked: bool) -> Tensor:
-    """Flag the rows whose face has a direction to move in (if masked, one that moves F a)."""
+    """Flag the rows whose face has a direction to move in (if masked, one that moves F a).
+
+    With P the projection on the moves of t that keep the fit, there is one if P keeps something of
+    a random direction. The objective's gradient along such moves is P slack, so unless that
+    vanishes they are only near ties.
+    """
     if not face.sign.any():
         return slack.new_zeros(len(slack), dtype=torch.bool)
     columns = double(operator.matrix()).mT
     width = int((face.sign != 0).sum(-1).max())
-    size = max(2**22 // (width * max(width, operator.rows)), 1)
+    size = max(_GRAM_ENTRIES // (width * max(width, operator.rows)), 1)
     direction = double(probe(width, columns.device))
     flags = []
     for rows in torch.arange(len(slack), device=slack.device).split(size):
         part = face.take(rows).to(columns)
         used, chosen = part.sign.abs().topk(width)
         used = (used > 0).to(direction)
-        whole = columns[chosen] * part.sign.gather(-1, chosen)[..., None]
-        seen = whole * part.mask.unsqueeze(-2)
-        gram = (seen @ seen.mH).real
-        ridge = 1e-11 * operator.squared_norm
-        gram.diagonal(dim1=-2, dim2=-1).add_(ridge)
-
-        # ridge * (gram + ridge)^-1 projects on the directions that the observations cannot see.
+        signed = columns[chosen] * part.sign.gather(-1, chosen)[..., None]
         cost = double(slack[rows]).gather(-1, chosen)
+
         sides = torch.stack([direction * used, cost * used], -1)
-        free = ridge * torch.cholesky_solve(sides, torch.linalg.cholesky_ex(gram).L)
-        move = (free[..., :1] * whole).sum(-2) if masked else free[..., 0]
-        level = norm(free[..., 1]) < 1e-6 if masked else True  # else it is only a near tie
-        flags.append(((norm(move) > 1e-3) & level)[:, 0])
+        free = _unseen(signed * part.mask.unsqueeze(-2), sides, _RIDGE * operator.squared_norm)
+        if masked:
+            moves = norm((free[..., :1] * signed).sum(-2)) > _MOVES
+            flags.append((moves & (norm(free[..., 1]) < _LEVEL))[:, 0])
+        else:
+            flags.append((norm(free[..., 0]) > _MOVES)[:, 0])
     return torch.cat(flags).to(slack.device)
 
 
-def _least_norm(operator: Operator, face: _Face, a: Tensor, goal: float, max_iter: int) -> Tensor:
-    """Project zero on each face, by accelerated ascent on the dual with adaptive restarts."""
+def _unseen(seen: Tensor, sides: Tensor, ridge: float) -> Tensor:
+    """Project `sides` on the real mixes of the rows of S = `seen` that add up to zero.
+
+    As the ridge vanishes, ridge (Re(S S^H) + ridge I)^-1 becomes that projection.
+    """
+    gram = (seen @ seen.mH).real
+    gram.diagonal(dim1=-2, dim2=-1).add_(ridge)
+    return ridge * torch.cholesky_solve(sides, torch.linalg.cholesky_ex(gram).L)
+
+
+def _settle(optimum: Optimum, core: Operator, face: _Face, rows: Tensor) -> Tensor:
+    """Move some rows to the least norm on their face, holding what its mask shows of core a.
+
+    The face is known only to the solve's accuracy, so a row moves only if it stays solved.
+    """
+    point, tol = optimum.point, optimum.settings.tol
+    rounding = torch.finfo(point.step.dtype).eps
+    goal = max(min(tol / _GOAL_BELOW_TOL, _GOAL), _GOAL_ROUNDINGS * rounding)
+    steps = _ACCURATE_STEPS if tol <= _ACCURATE else _STEPS
+    a = point.a.clone()
+    for batch in batches(core, rows):
+        settled = _least_norm(core, face.take(batch), a[batch], goal, steps)
+        tuned = optimum.operator.tuned(len(batch))
+        residual, gap, _ = certify(tuned, optimum.problem.take(batch), settled, point.z[batch])
+        a[batch] = torch.where(torch.maximum(residual, gap) <= tol, settled, a[batch])
+    return a
+
+
+def _least_norm(operator: Operator, face: _Face, a: Tensor, goal: float, steps: int) -> Tensor:
+    """Project zero on each face, by accelerated ascent on the dual with adaptive restarts.
+
+    For multipliers v of the fit, the Lagrangian is least at
+
+        a(v) = sign * max(Re(conj(sign) F^H v), floor),
+
+    and the dual's gradient is mask (target - F a(v)), with Lipschitz constant |F|^2. Nesterov's
+    momentum age / (age + 3) starts again whenever it points downhill.
+    """
     result = torch.empty_like(face.sign)
     index = torch.arange(len(result), device=result.device)
     target = face.mask * operator.apply(a)
     v, velocity = torch.zeros_like(target), torch.zeros_like(target)
     age = torch.zeros_like(norm(v))
-    for taken in range(_CHECK_EVERY, max_iter + 1, _CHECK_EVERY):
+    for taken in range(_CHECK_EVERY, steps + 1, _CHECK_EVERY):
         tuned, gain = operator.tuned(len(index)), face.mask / operator.squared_norm
         for _ in range(_CHECK_EVERY):
             t = (tuned.adjoint(v) * face.sign.conj()).real.clamp_(min=face.floor)
@@ -173,7 +223,7 @@ def _least_norm(operator: Operator, face: _Face, a: Tensor, goal: float, max_ite
         done = norm(target - face.mask * tuned.apply(a))[:, 0] <= goal
         result[index] = a
         rows = (~done).nonzero()[:, 0]
-        if not len(rows) or taken == max_iter:
+        if not len(rows) or taken == steps:
             break
         if len(rows) < len(index):
             face, target, index = face.take(rows), target[rows], index[rows]
