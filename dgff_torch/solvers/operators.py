@@ -15,6 +15,11 @@ from .linear.matmul import repeated_product
 # Below this many multiplications a product costs less than the calls of a structured map. Beyond
 # 40 vectors both grow alike, so matrices of up to 50,000 entries are always written out.
 _CALL_BOUND = 2_000_000
+# Up to this size |F| comes from an SVD, which is exact but takes O(N^3).
+_EXACT_NORM_UP_TO = 256
+# Power iteration approaches |F|^2 from below, so its result is raised by a margin. Fewer steps need
+# a wider margin, and that shortens every step of a solve.
+_POWER_STEPS, _POWER_MARGIN = 100, 1.06
 
 
 class Operator(ABC):
@@ -61,13 +66,12 @@ class Operator(ABC):
         if self.orthonormal:
             return 1.0
         with torch.no_grad():
-            if min(self.rows, self.columns) <= 256:
+            if min(self.rows, self.columns) <= _EXACT_NORM_UP_TO:
                 return float(torch.linalg.matrix_norm(self.matrix(), 2)) ** 2 or 1.0
             x = probe(self.rows, self.device).to(self.dtype)
-            for _ in range(100):
+            for _ in range(_POWER_STEPS):
                 x = self.apply(self.adjoint(x / torch.linalg.vector_norm(x)))
-            # Power iteration approaches from below.
-            return 1.06 * float(torch.linalg.vector_norm(x).nan_to_num()) or 1.0
+            return _POWER_MARGIN * float(torch.linalg.vector_norm(x).nan_to_num()) or 1.0
 
     def matrix(self) -> Tensor:
         """F written out."""

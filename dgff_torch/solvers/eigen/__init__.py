@@ -1,1 +1,8 @@
-"""To be described."""
+"""Eigendecompositions of sparse Hermitian matrices, and their gradients.
+
+Start at `decompose` in `canonical.py`, which fixes the phases and bases that an eigensolver leaves
+open. `lanczos.py` finds the lowest pairs of a large matrix; it loads SciPy, so import it only where
+it is used. `gradient.py` connects a finished decomposition to autograd.
+
+It may import `_runtime`, `linear/` and the files directly in `solvers/`.
+"""

@@ -10,7 +10,8 @@ from torch import Tensor
 from ..._runtime import require_memory
 from ..linear.sparse import SparseMatrix
 
-# Eigenvalues closer than this share of the largest count as one repeated eigenvalue.
+# Eigenvalues closer than this share of the largest count as one repeated eigenvalue. More would
+# merge distinct ones, and less would let rounding choose the basis of a repeated one.
 _REPEATED = 1e-11
 # A weighted sum that cancels to this share of its terms is zero by symmetry.
 _CANCELS = 1e-6

@@ -15,6 +15,9 @@ from ..linear.sparse import SparseMatrix
 # Beyond this bandwidth a factorisation fills in too much. Such graphs are well connected, which
 # spreads their low eigenvalues out, and so plain Lanczos copes with them.
 _FACTORISE_UP_TO = 4000
+# The factorised matrix is shifted by this share of its largest entry. A smaller shift parts the
+# lowest eigenvalues better, and leaves the factors nearer to singular.
+_SHIFT = 1e-7
 
 
 def lowest_eigenpairs(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]:
@@ -47,7 +50,7 @@ def _solve_block(block: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
 
     options: dict[str, Any] = {"which": "SA"}
     if _bandwidth(block) <= _FACTORISE_UP_TO:
-        shift = -1e-7 * abs(block).max()
+        shift = -_SHIFT * abs(block).max()
         factors = linalg.splu(
             (block - shift * sp.identity(size)).tocsc(),
             permc_spec="MMD_AT_PLUS_A",

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..prox import dot
 
-# Entries of the small matrices that are factorised together.
+# Entries of the small matrices that are factorised together: memory and padding against calls.
 _BLOCK = 2**20
 
 
@@ -32,7 +32,11 @@ def from_covariance(
     variance: bool = False,
     total: bool = False,
 ) -> Conditional:
-    """Factorise the observed block. Readings carry white noise of variance `noise`."""
+    """Factorise the observed block. Readings carry white noise of variance `noise`.
+
+    With o the observed entries and K = C_oo + noise I, the mean is C_:o K^-1 y_o and the
+    covariance C - C_:o K^-1 C_o:.
+    """
     size = len(covariance)
     noisy = covariance + (noise * covariance.real.new_ones(size)).diag()
     pull, explained = torch.zeros_like(y), torch.zeros_like(y.real)
@@ -58,7 +62,11 @@ def from_covariance(
 def from_precision(
     precision: Tensor, y: Tensor, observed: Tensor, variance: bool = False, total: bool = False
 ) -> Conditional:
-    """Factorise the hidden block. y must be zero where it is hidden."""
+    """Factorise the hidden block. y must be zero where it is hidden.
+
+    With h the hidden entries and o the others, their mean is -P_hh^-1 P_ho y_o and their
+    covariance P_hh^-1.
+    """
     force, mean = -y @ precision, y.clone()
     variances, covariances = torch.zeros_like(y), y.new_zeros(precision.shape)
     for rows, index, valid, factor in _factorised(precision, ~observed):

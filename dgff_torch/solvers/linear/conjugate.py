@@ -15,7 +15,11 @@ from ..solution import warn
 
 Map = Callable[[Tensor], Tensor]
 
+# Asking whether any row still runs waits for the device; between checks, steps may be in vain.
 _CHECK_EVERY = 5
+# Nearly dependent columns can hold a residual just above the goal, at no harm to x. Up to this many
+# times the goal passes as converged: fewer false alarms against a later true one.
+_NEAR_GOAL = 30
 
 
 def conjugate_gradients(
@@ -108,5 +112,4 @@ def least_squares(
         running = running & (left > goal) & (slope > unseen * left)
         turn = torch.where(running, (slope / before).square_(), 0)
         direction, source = s.addcmul_(direction, turn), torch.addcmul(r, source, turn)
-    # Nearly dependent columns can hold a residual just above the goal, at no harm to x.
-    return LeastSquares(x, u, ~running | (norm(r) <= 30 * goal))
+    return LeastSquares(x, u, ~running | (norm(r) <= _NEAR_GOAL * goal))

@@ -10,6 +10,8 @@ from torch import Tensor
 
 # Multiplications from which oneDNN's speed pays for its dearer call.
 _ONEDNN_FROM = 1_000_000
+# The number of signals that the packed layout is chosen for. Others work too, if less quickly.
+_TYPICAL_BATCH = 64
 
 
 def repeated_product(matrix: Tensor) -> Callable[[Tensor], Tensor]:
@@ -40,12 +42,13 @@ def repeated_product(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     return product
 
 
+# torch has no public way to pack a matrix once, so these two call its private operators.
 def _pack(matrix: Tensor) -> Tensor:
-    return torch.ops.mkldnn._reorder_linear_weight(matrix.mT, 64)
+    return torch.ops.mkldnn._reorder_linear_weight(matrix.mT, _TYPICAL_BATCH)  # noqa: SLF001
 
 
 def _multiply(x: Tensor, packed: Tensor) -> Tensor:
-    return torch.ops.mkldnn._linear_pointwise(x, packed, None, "none", [], "")
+    return torch.ops.mkldnn._linear_pointwise(x, packed, None, "none", [], "")  # noqa: SLF001
 
 
 @cache

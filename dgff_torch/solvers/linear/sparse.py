@@ -15,6 +15,11 @@ from ..._runtime import eager
 if TYPE_CHECKING:
     import scipy.sparse
 
+# A dense product is so much quicker per entry that it wins while one entry in this many is wanted.
+_DENSE_ADVANTAGE = 200
+# Otherwise so many numbers are gathered at a time: memory against the number of calls.
+_GATHERED = 2**20
+
 
 class SparseMatrix(NamedTuple):
     """Entries `values` at the distinct positions `positions`, shape (2, nnz), sorted by row."""
@@ -68,9 +73,9 @@ class SparseMatrix(NamedTuple):
     def sample(self, left: Tensor, right: Tensor) -> Tensor:
         """The entries of left @ right^H at this matrix's positions."""
         rows, columns = self.positions
-        if self.size**2 <= 200 * len(rows):
+        if self.size**2 <= _DENSE_ADVANTAGE * len(rows):
             return (left @ right.mH)[rows, columns]
-        size = max(2**20 // max(left.shape[1], 1), 1)
+        size = max(_GATHERED // max(left.shape[1], 1), 1)
         pieces = zip(rows.split(size), columns.split(size), strict=True)
         return torch.cat([(left[i] * right[j].conj()).sum(-1) for i, j in pieces])
 

@@ -1,1 +1,7 @@
-"""To be described."""
+"""Optimisation over the matrices X with X^H X = I, for the frames that are designed.
+
+Start at `chart.py`: L-BFGS and Levenberg-Marquardt in a Cayley chart, which keeps every iterate
+orthonormal. `pcal.py` is the paper's augmented Lagrangian, with the same `find_zero`.
+
+It imports nothing else of ours, and geotorch only where it is used.
+"""

@@ -14,6 +14,16 @@ Report = Callable[[int, float], None]
 #: Maps a matrix to one number per column, which depends on that column alone.
 Residuals = Callable[[Tensor], Tensor]
 
+# L-BFGS steps in one chart. Moving the chart removes its distortion, but forgets the curvature.
+_STEPS_PER_CHART = 50
+# The steps that L-BFGS remembers: a better curvature against two more matrices for each.
+_HISTORY = 8
+# Levenberg-Marquardt's damping is divided by the first after a good step, and multiplied by the
+# second after a bad one. Relaxing faster gives longer steps, and more that are refused.
+_RELAX, _TIGHTEN = 3, 5
+# Below the first the system may be singular. Beyond the second no step moves, and the search ends.
+_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e12
+
 
 class Design(NamedTuple):
     """The matrix found, the steps that took, and whether the stopping rule was met."""
@@ -78,13 +88,16 @@ def column_gradients(residuals: Residuals, x: Tensor) -> tuple[Tensor, Tensor]:
 def minimise(
     loss: Callable[[Tensor], Tensor], start: Tensor, tol: float, max_iter: int, report: Report
 ) -> Design:
-    """Run L-BFGS on a positive loss, until 50 steps lower it by less than the share `tol`."""
+    """Run L-BFGS on a positive loss, until one chart lowers it by less than the share `tol`."""
     chart, value = Chart(start), float(loss(start))
     best, taken = start, 0
     while taken < max_iter and value > 0:
-        steps = min(50, max_iter - taken)
+        steps = min(_STEPS_PER_CHART, max_iter - taken)
         optimiser = torch.optim.LBFGS(
-            [chart.coordinates], max_iter=steps, history_size=8, line_search_fn="strong_wolfe"
+            [chart.coordinates],
+            max_iter=steps,
+            history_size=_HISTORY,
+            line_search_fn="strong_wolfe",
         )
 
         def closure(scale: float = value) -> Tensor:
@@ -114,7 +127,7 @@ def find_zero(
     values, gradients = column_gradients(residuals, x)
     error = float(values.norm())
     for taken in range(max_iter):
-        if error <= tol or damping > 1e12:
+        if error <= tol or damping > _MOST_DAMPING:
             return Design(x, taken, error <= tol)
         overlap = x.mH @ gradients
         gram = gradients.abs().square().sum(0).diag() - (overlap * overlap.mT).real
@@ -127,9 +140,9 @@ def find_zero(
         new_values, new_gradients = column_gradients(residuals, trial)
         if (new_error := float(new_values.norm())) < error:
             x, values, gradients, error = trial, new_values, new_gradients, new_error
-            damping = max(damping / 3, 1e-4)
+            damping = max(damping / _RELAX, _LEAST_DAMPING)
         else:
-            damping *= 5
+            damping *= _TIGHTEN
         chart.move_to(x)
         report(1, error)
     return Design(x, max_iter, error <= tol)

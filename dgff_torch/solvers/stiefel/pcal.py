@@ -7,7 +7,12 @@ from torch import Tensor
 
 from .chart import Design, Report, Residuals, column_gradients, polar
 
-_PENALTY = 1.0  # for residuals of the order of 1
+# The weight of |X^H X - I|^2, for residuals of the order of 1. More keeps the iterates nearer to
+# orthonormal, and shortens the steps.
+_PENALTY = 1.0
+# The curvature assumed for the first step, whose length is its inverse: caution against progress.
+_FIRST_CURVATURE = 10.0
+# A check costs an SVD; between checks a good iterate can go unnoticed.
 _CHECK_EVERY = 20
 
 
@@ -25,7 +30,8 @@ def find_zero(
         plain = gradient - x @ multipliers + _PENALTY * x @ (x.mH @ x - identity)
         return plain - x * (x.conj() * plain).sum(0).real
 
-    x, gradient, proximal = start, lagrangian_gradient(start), start.real.new_tensor(10.0)
+    x, gradient = start, lagrangian_gradient(start)
+    proximal = start.real.new_tensor(_FIRST_CURVATURE)
     best, least = start, float(residuals(start).norm())
     for taken in range(1, max_iter + 1):
         if least <= tol:
