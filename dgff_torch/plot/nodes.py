@@ -1,0 +1,107 @@
+"""A signal drawn on the nodes of its graph."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._columns import by_name
+from ..graphs.graph import Graph, require_graph
+from ..graphs.layout import layout
+from .canvas import as_array, labelled_axes, require_one
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@by_name(gaps=True)
+def signal(
+    graph: Graph,
+    x: Tensor | None = None,
+    mask: Tensor | None = None,
+    *,
+    ax: Axes | None = None,
+    title: str | None = None,
+    label: str = "value",
+    cmap: str = "viridis",
+    limits: tuple[float, float] | None = None,
+    colorbar: bool = True,
+) -> Axes:
+    """Draw a signal on its graph. Arrows show one-way edges, and crosses missing nodes.
+
+    Args:
+        graph: Drawn at its coordinates, or laid out if it has none.
+        x: One signal, shape (N,), or None for the bare graph. A complex one shows its real part.
+        mask: True where x is observed.
+        ax: Where to draw; a new figure if None.
+        title: The title of the axes.
+        label: The label of the colour bar.
+        cmap: A matplotlib colour map.
+        limits: The values at the two ends of the colour map.
+        colorbar: Whether to add a colour bar.
+    """
+    graph = require_graph(graph, "plot.signal")
+    shown = torch.zeros(graph.num_nodes, device="cpu") if x is None else x
+    values, observed = (as_array(t) for t in _checks.readings(shown, mask, graph.num_nodes))
+    require_one(values, "plot.signal")
+    fresh = ax is None
+    ax = labelled_axes(
+        ax, title, *(("x", "y") if graph.coordinates is not None else ("layout x", "layout y"))
+    )
+    points = _positions(graph)
+    _draw_edges(ax, graph, points)
+
+    across, up = points.T
+    size = float(np.clip(5000 / graph.num_nodes, 4, 110))
+    colours: dict[str, Any] = {"color": "C0"}
+    if x is not None:
+        low, high = limits or (None, None)
+        colours = {"c": values[observed], "cmap": cmap, "vmin": low, "vmax": high}
+    outline = 0.4 if size > 10 else 0
+    dots = ax.scatter(
+        across[observed], up[observed], s=size, edgecolors="0.3", lw=outline, zorder=3, **colours
+    )
+    if not observed.all():
+        ax.scatter(
+            across[~observed],
+            up[~observed],
+            s=0.6 * size,
+            marker="x",
+            c="0.1",
+            lw=1,
+            label="missing",
+        )
+        ax.legend(loc="best", fontsize="small", handletextpad=0.2)
+    if x is not None and colorbar:
+        ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.85)
+    ax.set_aspect("equal", adjustable="datalim")
+    if fresh:  # give the figure the shape of the graph
+        width, height = np.ptp(points, axis=0) + 1e-12
+        ax.figure.set_size_inches(7, float(np.clip(0.9 + 5.2 * height / width, 2.2, 6)))  # type: ignore[union-attr]
+    return ax
+
+
+def _positions(graph: Graph) -> np.ndarray:
+    points = layout(graph) if graph.coordinates is None else as_array(graph.coordinates)
+    if points.shape[1] == 3:  # an oblique view, so that depth stays visible
+        points = points[:, :2] + points[:, 2:] * [0.25, 0.15]
+    return points
+
+
+def _draw_edges(ax: Axes, graph: Graph, points: np.ndarray) -> None:
+    from matplotlib.collections import LineCollection
+
+    source, target = graph.edge_index.cpu().numpy()
+    mutual = np.isin(source * graph.num_nodes + target, target * graph.num_nodes + source)
+    once = ~mutual | (source < target)
+    lines = np.stack([points[source[once]], points[target[once]]], 1)
+    ax.add_collection(LineCollection(list(lines), colors="0.75", linewidths=0.7, zorder=1))
+    if not mutual.all():
+        start, end = points[source[~mutual]], points[target[~mutual]]
+        arrows = (*start.T, *(0.65 * (end - start)).T)  # heads stay clear of the nodes
+        style: dict[str, Any] = {"width": 0.002, "headwidth": 8, "headlength": 10, "color": "0.5"}
+        ax.quiver(*arrows, angles="xy", scale_units="xy", scale=1, headaxislength=9, **style)
