@@ -1,14 +1,45 @@
-"""Fixtures for the tests and the docstring examples."""
+"""Settings and fixtures for the tests and the docstring examples."""
 
+import gc
 import sys
 
 import matplotlib
 import pytest
 import torch
+from hypothesis import HealthCheck, settings
 
 import dgff_torch as dg
 
 matplotlib.use("Agg")
+
+# The same examples on every run, however busy the machine is.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+# The files with the longest tests. They go first, so that the workers end together on short ones.
+LONGEST = (
+    "test_paper.py",
+    "test_runs.py",
+    "test_training.py",
+    "test_demo.py",
+    "test_storage.py",
+    "test_docs.py",
+)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in LONGEST)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking through everything imported, again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -7,6 +7,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from hypothesis import example
+from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import dgff_torch as dg
@@ -17,6 +19,18 @@ DEVICES = [
     pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA")),
     pytest.param("mps", marks=pytest.mark.skipif(not torch.mps.is_available(), reason="no MPS")),
 ]
+SEEDS = st.integers(0, 2**31)
+
+
+def also_seeds(count):
+    """Run a property on the first seeds too, whichever others Hypothesis draws."""
+
+    def decorate(test):
+        for seed in range(count):
+            test = example(seed=seed)(test)
+        return test
+
+    return decorate
 
 
 def seeded(seed):
@@ -126,4 +140,6 @@ def reference_least_norm(matrix, y, mask=None):
 
 def _clarabel(cost, constraints, tol=1e-12):
     problem = cp.Problem(cp.Minimize(cost), constraints)
-    problem.solve("CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+    accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
+    # At these sizes its plain factorisation is three times as quick as the one it would choose.
+    problem.solve("CLARABEL", direct_solve_method="qdldl", **accuracy)

@@ -1,15 +1,17 @@
 import pytest
 import torch
+from hypothesis import given
 from torch.testing import assert_close
 
 import dgff_torch as dg
-from tests.support import random_graph, seeded, shared_data
+from tests.support import SEEDS, also_seeds, random_graph, seeded, shared_data
 
 
-@pytest.mark.parametrize("seed", range(8))
+@also_seeds(8)
+@given(seed=SEEDS)
 def test_theorem_1(seed):
     alpha, beta = (0.05 + 0.9 * torch.rand(2, generator=seeded(seed))).tolist()
-    graph = random_graph(5 + seed, seed, directed=seed % 2)
+    graph = random_graph(5 + seed % 8, seed, directed=seed % 2)
     basis, laplacian = dg.MagGFB(graph, 0.2), graph.magnetic_laplacian(0.2)
     frame, u, values = dg.LiDGFF(basis, alpha, beta), basis.matrix, basis.frequencies
     total, f = alpha**2 + beta**2, frame.matrix
@@ -19,7 +21,8 @@ def test_theorem_1(seed):
     assert_close(frame.frequencies, (f.mH @ laplacian @ f).diagonal().real)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@also_seeds(3)
+@given(seed=SEEDS)
 def test_even_mixing_halves_the_dispersion_and_has_bounds_within_1_and_3(seed):
     frame = dg.LiDGFF(random_graph(seed=seed))
     halved = dg.spectral_dispersion(frame.basis.frequencies) / 2

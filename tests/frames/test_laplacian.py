@@ -1,10 +1,11 @@
 import networkx as nx
 import pytest
 import torch
+from hypothesis import given
 from torch.testing import assert_close
 
 import dgff_torch as dg
-from tests.support import AWKWARD, randn, random_adjacency, random_graph
+from tests.support import AWKWARD, SEEDS, also_seeds, randn, random_adjacency, random_graph
 
 GRAPHS = {**AWKWARD, "generic": random_graph, "directed": lambda: random_graph(directed=True)}
 
@@ -41,7 +42,8 @@ def test_the_eigensolvers_choices_change_nothing(name, monkeypatch):
 
 
 @pytest.mark.parametrize("directed", [False, True])
-@pytest.mark.parametrize("seed", range(3))
+@also_seeds(3)
+@given(seed=SEEDS)
 def test_renumbering_only_renumbers(seed, directed):
     w, order = random_adjacency(seed=seed, directed=directed), randn(12, seed=seed).argsort()
     for one, other in zip(bases(dg.Graph(w)), bases(dg.Graph(w[order][:, order])), strict=True):

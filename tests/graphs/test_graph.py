@@ -4,10 +4,11 @@ import pygsp
 import pytest
 import scipy.sparse as sp
 import torch
+from hypothesis import given
 from torch.testing import assert_close
 
 import dgff_torch as dg
-from tests.support import AWKWARD, randn, random_adjacency, random_graph
+from tests.support import AWKWARD, SEEDS, also_seeds, randn, random_adjacency, random_graph
 
 W = random_adjacency(directed=True)
 
@@ -79,7 +80,8 @@ def test_magnetic_laplacian_follows_its_definition():
     assert_close(dg.Graph(W).magnetic_laplacian(0.1), expected)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@also_seeds(3)
+@given(seed=SEEDS)
 def test_variations(seed):
     x, graph = randn(2, 3, 12, seed=seed), random_graph(seed=seed)
     assert_close(dg.total_variation(graph, x), ((x @ graph.laplacian()) * x).sum(-1))

@@ -4,12 +4,13 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
 from torch.testing import assert_close
 
 import dgff_torch as dg
 from benchmarks import rivals
 from benchmarks.accuracy import sparse_signals, task
-from tests.support import AWKWARD, randn, random_graph, random_mask, shared_data
+from tests.support import AWKWARD, SEEDS, randn, random_graph, random_mask, shared_data
 
 GRAPH = dg.graphs.sensor(24).double()
 
@@ -74,6 +75,16 @@ def test_without_history_it_is_harmonic_interpolation():
     expected = torch.tensor(rivals.harmonic(GRAPH, None, y.numpy()))
     assert_close(dg.Imputer(GRAPH)(y), expected)
     assert_close(dg.Imputer(GRAPH).fit(y[0])(y[0]), expected[0])
+
+
+@given(SEEDS)
+def test_harmonic_fills_follow_a_renumbering_and_stay_between_the_readings(seed):
+    w, order = random_graph(seed=seed).adjacency(), randn(12, seed=seed + 1).argsort()
+    x, mask = randn(12, seed=seed), random_mask(12, seed=seed, share=0.5)
+    mask[0] = True
+    filled = dg.Imputer(dg.Graph(w))(x, mask)
+    assert_close(dg.Imputer(dg.Graph(w[order][:, order]))(x[order], mask[order]), filled[order])
+    assert_close(filled.clamp(x[mask].min(), x[mask].max()), filled)
 
 
 @pytest.mark.parametrize("rows", [1, 40])

@@ -2,12 +2,19 @@
 
 import csv
 import io
+import os
+import signal
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 from click.testing import CliRunner
 
 from dgff_torch.jobs.cli import main
+from dgff_torch.jobs.workspace import Workspace
+from tests import processes
 
 EDGES = "source,target,weight\nZürich,007,1\n007,Besançon,3\nBesançon,d,0.5\n"
 SIGNALS = """date,d,Zürich,007,Besançon
@@ -27,6 +34,45 @@ def dgff(arguments, status=0):
     result = CliRunner().invoke(main, arguments.split(), catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result.output
+
+
+def kill_in_the_fourth_chunk(arguments):
+    ended = processes.run(_command, arguments, 3)
+    assert ended.statuses == [-signal.SIGKILL], ended.stderr
+
+
+def two_ranks(arguments):
+    """Run a job in the environment that torchrun sets up, without its three new interpreters."""
+    group = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(_free_port())}
+    ranks = [group | {"RANK": rank, "LOCAL_RANK": rank} for rank in "01"]
+    return processes.run(_command, arguments, environments=ranks)
+
+
+def torchrun(arguments):
+    launch = f"--nproc-per-node 2 --master-addr 127.0.0.1 --master-port {_free_port()}"
+    words = f"-m torch.distributed.run {launch} -m dgff_torch {arguments}".split()
+    ended = subprocess.run(
+        [sys.executable, *words], capture_output=True, text=True, timeout=processes.TIMEOUT
+    )
+    return processes.Ended([ended.returncode], ended.stdout, ended.stderr)
+
+
+def _command(arguments, fatal_chunk=None):
+    finish = Workspace.finish
+
+    def finish_or_die(self, index, report):
+        if index == fatal_chunk:
+            os.kill(os.getpid(), signal.SIGKILL)
+        finish(self, index, report)
+
+    Workspace.finish = finish_or_die
+    main(arguments.split())
+
+
+def _free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def write(name, content):

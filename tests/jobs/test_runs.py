@@ -1,10 +1,6 @@
 """Whole jobs: methods, models, chunks, ranks and resumption."""
 
 import re
-import signal
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,21 +11,18 @@ from matplotlib.image import imread
 
 import dgff_torch as dg
 from dgff_torch.jobs.models import FRAMES
-from tests.jobs.support import dgff, numbers, read, write, write_long_job
+from tests.jobs.support import (
+    dgff,
+    kill_in_the_fourth_chunk,
+    numbers,
+    read,
+    torchrun,
+    two_ranks,
+    write,
+    write_long_job,
+)
 
 RECOVER = "recover in.csv --graph edges.csv"
-
-KILLED_IN_THE_FOURTH_CHUNK = """
-import os, signal
-from dgff_torch.jobs import cli, workspace
-finish = workspace.Workspace.finish
-def finish_or_die(self, index, report):
-    if index == 3:
-        os.kill(os.getpid(), signal.SIGKILL)
-    finish(self, index, report)
-workspace.Workspace.finish = finish_or_die
-cli.main()
-"""
 
 
 def test_fit_then_recover_is_the_librarys_imputer():
@@ -84,23 +77,14 @@ def test_a_component_without_readings_stays_empty_and_sets_the_status(method):
     assert read() == "a,b,c\n1,1,\n"
 
 
-def torchrun(arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = (
-        f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
-    )
-    command = [sys.executable, "-m", *f"{launch} -m dgff_torch {arguments}".split()]
-    return subprocess.run(command, capture_output=True, text=True, timeout=120)
-
-
-@pytest.mark.parametrize("options", ["--temporal", "--method l1"])
-def test_two_ranks_give_the_result_of_one(options, loopback):
+@pytest.mark.parametrize(
+    ("options", "launch"), [("--temporal", two_ranks), ("--method l1", torchrun)]
+)
+def test_two_ranks_give_the_result_of_one(options, launch, loopback):
     write_long_job()
     dgff(f"{RECOVER} -o one.csv --chunk-rows 40 {options}")
-    result = torchrun(f"{RECOVER} -o two.csv --chunk-rows 40 {options}")
-    assert result.returncode == 0 and result.stdout.count("Cells filled") == 1, result.stderr
+    result = launch(f"{RECOVER} -o two.csv --chunk-rows 40 {options}")
+    assert not any(result.statuses) and result.stdout.count("Cells filled") == 1, result.stderr
     np.testing.assert_allclose(numbers("two.csv"), numbers("one.csv"), atol=1e-6)
 
 
@@ -116,10 +100,9 @@ def write_laid_out(layout):
 def test_a_killed_job_of_any_layout_resumes_on_two_ranks(layout, loopback):
     write_laid_out(layout)
     job = f"{RECOVER} --chunk-rows 40 --method gaussian"
-    command = [sys.executable, "-c", KILLED_IN_THE_FOURTH_CHUNK, *job.split(), "-o", "two.csv"]
-    assert subprocess.run(command).returncode == -signal.SIGKILL
-    result = torchrun(f"{job} -o two.csv")
-    assert result.returncode == 0 and "Resuming: 3 chunks" in result.stderr, result.stderr
+    kill_in_the_fourth_chunk(f"{job} -o two.csv")
+    result = two_ranks(f"{job} -o two.csv")
+    assert not any(result.statuses) and "Resuming: 3 chunks" in result.stderr, result.stderr
     dgff(f"{job} -o one.csv")
     one, two = pd.read_csv("one.csv"), pd.read_csv("two.csv")
     pd.testing.assert_frame_equal(two, one, atol=1e-6)
@@ -141,8 +124,8 @@ def test_the_readmes_command_fills_the_us_weather(folder):
 
 def test_one_ranks_bad_input_ends_both(loopback, folder):
     write("in.csv", "d,007\n1,\n2,warm\n")
-    result = torchrun(f"{RECOVER} -o out.csv --chunk-rows 1 --method l1")
-    assert result.returncode != 0 and result.stderr.count("'warm' is not a number") == 1
+    result = two_ranks(f"{RECOVER} -o out.csv --chunk-rows 1 --method l1")
+    assert result.statuses == [1, 0] and result.stderr.count("'warm' is not a number") == 1
     assert len(list(folder.iterdir())) == 2
 
 
@@ -152,8 +135,7 @@ def test_one_ranks_bad_input_ends_both(loopback, folder):
 def test_a_killed_job_resumes_unless_something_changed(options, change, folder):
     write_long_job()
     job = f"{RECOVER} --chunk-rows 40 {options}"
-    command = [sys.executable, "-c", KILLED_IN_THE_FOURTH_CHUNK, *job.split(), "-o", "out.csv"]
-    assert subprocess.run(command).returncode == -signal.SIGKILL
+    kill_in_the_fourth_chunk(f"{job} -o out.csv")
     assert not (folder / "out.csv").exists()
     if change == "input":
         write("in.csv", read("in.csv").replace("0.1", "0.2"))

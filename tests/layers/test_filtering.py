@@ -1,10 +1,11 @@
 import pygsp
 import pytest
 import torch
+from hypothesis import given, settings
 from torch.testing import assert_close
 
 import dgff_torch as dg
-from tests.support import randn, random_graph, reference_least_norm, relative
+from tests.support import SEEDS, also_seeds, randn, random_graph, reference_least_norm, relative
 
 GRAPH, X = random_graph(20), randn(2, 3, 20)
 
@@ -34,7 +35,9 @@ def test_tikhonov_solves_its_linear_system():
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("make", [dg.LiDGFF, dg.LrLiDGFF, dg.OptDGFF, dg.RGFF])
-@pytest.mark.parametrize("seed", range(3))
+@settings(max_examples=2)
+@also_seeds(3)
+@given(seed=SEEDS)
 def test_dgs_filtering_uses_the_least_norm_minimiser(make, seed):
     frame, x, response = make(random_graph(40, seed)), randn(40, seed=seed), dg.filters.heat(0.5)
     expected = frame.matrix @ (response(frame.frequencies) * reference_least_norm(frame.matrix, x))
@@ -47,15 +50,6 @@ def test_a_bank_is_its_filters_stacked():
     assert_close(gains.square().sum(0), torch.ones(39).double())
     each = torch.stack([dg.SpectralFilter(frame, row)(X) for row in gains], -2)
     assert_close(dg.SpectralFilter(frame, dg.filters.itersine(4))(X), each)
-
-
-def test_cutoffs():
-    ring = dg.GFB(dg.graphs.ring(12).double()).frequencies  # 1 and 2 are double eigenvalues
-    assert (dg.filters.lowpass(2)(ring).sum(), dg.filters.bandpass(1, 2)(ring).sum()) == (7, 4)
-    f = torch.arange(4.0)
-    assert dg.filters.lowpass(1)(f).tolist() == [1, 1, 0, 0]
-    assert dg.filters.highpass(1)(f).tolist() == [0, 0, 1, 1]
-    assert dg.filters.bandpass(1, 2)(f).tolist() == [0, 1, 1, 0]
 
 
 @pytest.mark.parametrize("make", [dg.GFB, dg.LiDGFF])

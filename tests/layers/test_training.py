@@ -1,6 +1,7 @@
 """Our modules inside training pipelines."""
 
 import copy
+import os
 import pickle
 
 import pytest
@@ -9,6 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import dgff_torch as dg
+from tests import processes
 from tests.support import randn, random_adjacency, random_graph, random_mask, weather
 
 X = randn(6, 10).float()
@@ -141,7 +143,9 @@ class Recovering(torch.utils.data.Dataset):
 
 def test_in_a_dataloader_worker():
     data = Recovering()
-    loader = torch.utils.data.DataLoader(data, 2, num_workers=1, multiprocessing_context="spawn")
+    loader = torch.utils.data.DataLoader(
+        data, 2, num_workers=1, multiprocessing_context=processes.CONTEXT
+    )
     assert_close(next(iter(loader)), torch.stack([data[0], data[1]]))
 
 
@@ -160,7 +164,8 @@ def _pipeline():
     return model
 
 
-def _rank(rank, folder):
+def _rank(folder):
+    rank = int(os.environ["RANK"])
     torch.set_num_threads(1)
     torch.distributed.init_process_group("gloo", f"file://{folder}/store", world_size=2, rank=rank)
     model = nn.parallel.DistributedDataParallel(_pipeline())
@@ -169,7 +174,8 @@ def _rank(rank, folder):
 
 
 def test_distributed_data_parallel_equals_one_process(tmp_path, loopback):
-    torch.multiprocessing.spawn(_rank, (tmp_path,), 2)
+    ended = processes.run(_rank, tmp_path, environments=[{"RANK": rank} for rank in "01"])
+    assert ended.statuses == [0, 0], ended.stderr
     expected = _descend(_pipeline(), slice(None))
     for rank in range(2):
         assert_close(torch.load(tmp_path / f"{rank}.pt"), expected, atol=1e-6, rtol=0)

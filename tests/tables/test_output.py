@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
@@ -65,7 +65,7 @@ def tables(draw):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@settings(max_examples=40, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=40)
 @given(tables(), st.sampled_from(list(WRITERS)), st.sampled_from(list(READERS)), st.booleans())
 def test_random_tables_are_read_and_written_back(layout, table, source, target, shuffle):
     truth, hidden, random = table

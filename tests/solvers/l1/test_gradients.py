@@ -2,12 +2,11 @@
 
 import pytest
 import torch
-from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import dgff_torch as dg
+from tests.solvers.support import TIGHT, check, check_parameters
 from tests.support import (
-    AWKWARD,
     randn,
     random_adjacency,
     random_graph,
@@ -16,24 +15,9 @@ from tests.support import (
     weather,
 )
 
-N, TIGHT = 7, 1e-12
+N = 7
 Y, MASK = randn(2, N), random_mask(2, N, share=0.75)
 FORMS = {"exact": {}, "noisy": {"eps": 0.3}, "penalised": {"penalty": 0.1}}
-
-
-def check(function, *inputs):
-    inputs = [torch.as_tensor(x, dtype=getattr(x, "dtype", torch.float64)) for x in inputs]
-    inputs = [x.detach().clone().requires_grad_() for x in inputs]
-    assert gradcheck(function, inputs, eps=1e-5, atol=1e-5, rtol=1e-4, fast_mode=True)
-
-
-def check_parameters(module, *inputs):
-    names, values = zip(*module.named_parameters(), strict=True)
-
-    def call(*new):
-        return torch.func.functional_call(module, dict(zip(names, new, strict=True)), inputs)
-
-    check(call, *values)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -90,35 +74,6 @@ def test_unrolled_steps(make, form):
         long = dg.UnrolledRecovery(frame, 1500, weights=weights, **FORMS[form])(Y, MASK)
         exact = dg.solve_l1(frame, Y, MASK, weights=weights, **FORMS[form]).signal
     assert relative(long, exact).max() < 1e-2
-
-
-@pytest.mark.parametrize("normalized", [False, True])
-@pytest.mark.parametrize("name", ["ring", "star", "components", "complete", "isolated nodes"])
-def test_filters_are_exact_at_repeated_eigenvalues(name, normalized):
-    graph = dg.Graph(AWKWARD[name]().adjacency(), learnable=True)
-    x = randn(3, graph.num_nodes)
-    for basis in (dg.GFB(graph, normalized), dg.MagGFB(graph, normalized=normalized)):
-        for response in (dg.filters.tikhonov(0.5), dg.filters.itersine(3, max_frequency=9.0)):
-            check_parameters(dg.SpectralFilter(basis, response), x)
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("name", ["ring", "star", "components"])
-def test_no_frame_gives_nan_at_repeated_eigenvalues(name, dtype):
-    graph = dg.Graph(AWKWARD[name]().adjacency().to(dtype), learnable=True)
-    x = randn(3, graph.num_nodes).to(dtype)
-    for make in (dg.GFB, dg.LiDGFF, dg.MagDGFF, dg.LrLiDGFF, dg.RGFF, dg.OptDGFF, dg.SfDGFF):
-        loss = dg.SpectralFilter(make(graph), dg.filters.heat(0.3))(x).square().sum()
-        (gradient,) = torch.autograd.grad(loss, list(graph.parameters()))
-        assert gradient.isfinite().all() and 0 < gradient.abs().max() < 1e3
-
-
-@pytest.mark.parametrize("directed", [False, True])
-def test_truncated_bases(directed):
-    graph = random_graph(12, directed=directed, learnable=True)
-    basis = (dg.MagGFB if directed else dg.GFB)(graph, num_vectors=5)
-    for frame in (basis, dg.LiDGFF(basis, 0.6, 0.4)):
-        check_parameters(dg.SpectralFilter(frame, dg.filters.heat(0.3), TIGHT), randn(2, 12))
 
 
 def test_weights_from_another_network_get_their_gradient():

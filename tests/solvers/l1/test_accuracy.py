@@ -4,12 +4,15 @@ import functools
 
 import pytest
 import torch
+from hypothesis import given, settings
 from torch.testing import assert_close
 
 import dgff_torch as dg
 from tests.support import (
     AWKWARD,
     DEVICES,
+    SEEDS,
+    also_seeds,
     randn,
     random_graph,
     random_mask,
@@ -86,16 +89,18 @@ def test_the_paper_method_is_the_papers_iteration():
         assert_close(dg.solve_l1(f, y, method="paper", max_iter=70).coefficients, a)
 
 
-@pytest.mark.parametrize("as_matrix", [False, True])
 @pytest.mark.parametrize("share", [1.0, 0.7])
-@pytest.mark.parametrize("seed", range(3))
-def test_ties_go_to_the_least_norm(seed, share, as_matrix):
+@settings(max_examples=2)
+@also_seeds(3)
+@given(seed=SEEDS)
+def test_ties_go_to_the_least_norm(seed, share):
     frame = dg.LiDGFF(random_graph(30, seed))
     y, mask = randn(30, seed=seed), random_mask(30, seed=seed, share=share)
     expected = reference_least_norm(frame.matrix, y, mask)
     for tol, accuracy in ((1e-9, 1e-6), (1e-4, 1e-2)):
-        solution = dg.solve_l1(frame.matrix if as_matrix else frame, y, mask, tol=tol)
-        assert relative(solution.coefficients, expected) < accuracy
+        for form in (frame, frame.matrix):
+            solution = dg.solve_l1(form, y, mask, tol=tol)
+            assert relative(solution.coefficients, expected) < accuracy
 
 
 @pytest.mark.parametrize("make", [dg.GFB, dg.LiDGFF])
