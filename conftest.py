@@ -18,7 +18,7 @@ settings.register_profile(
     derandomize=True,
     deadline=None,
     max_examples=20,
-    suppress_health_check=list(HealthCheck),
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
 
@@ -37,9 +37,15 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in LONGEST)
 
 
-def pytest_collection_finish():
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
     """Spare the garbage collector from walking through everything imported, again and again."""
-    gc.freeze()
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(autouse=True)
@@ -51,3 +57,9 @@ def _example_names(doctest_namespace):
 def loopback(monkeypatch):
     """Keep the traffic of distributed tests on this machine."""
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+
+
+@pytest.fixture
+def no_learning(monkeypatch):
+    """Skip the second that learning a prior takes, in a test of what surrounds the fit."""
+    monkeypatch.setattr("dgff_torch.imputation.priors.selection._LEAST_ROWS_TO_LEARN", 10**9)

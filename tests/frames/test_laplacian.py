@@ -54,12 +54,13 @@ def test_renumbering_unweighted_graphs_whose_vectors_have_no_skew():
     cancelling = 0
     for g in nx.graph_atlas_g()[53:]:
         w = torch.tensor(nx.to_numpy_array(g))
-        basis = dg.GFB(dg.Graph(w))
-        if (basis.matrix.pow(3).sum(0).abs() > 1e-9).all() or basis.frequencies.diff().min() < 1e-6:
+        values, vectors = torch.linalg.eigh(w.sum(1).diag() - w)
+        if (vectors.pow(3).sum(0).abs() > 1e-9).all() or values.diff().min() < 1e-6:
             continue
-        if sum(1 for _ in nx.isomorphism.GraphMatcher(g, g).isomorphisms_iter()) == 1:
+        symmetries = nx.isomorphism.GraphMatcher(g, g).isomorphisms_iter()
+        if all(i == j for symmetry in symmetries for i, j in symmetry.items()):
             cancelling += 1
-            assert_close(dg.GFB(dg.Graph(w.flip(0, 1))).matrix, basis.matrix.flip(0))
+            assert_close(dg.GFB(dg.Graph(w.flip(0, 1))).matrix, dg.GFB(dg.Graph(w)).matrix.flip(0))
     assert cancelling > 5
 
 

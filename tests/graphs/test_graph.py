@@ -69,9 +69,14 @@ def test_laplacians_agree_with_pygsp(build, kind):
     graph = build().double()
     theirs = pygsp.graphs.Graph(graph.adjacency().numpy(), lap_type=kind).L.toarray()
     normalized = kind == "normalized"
-    assert_close(graph.laplacian(normalized), torch.tensor(theirs))
-    assert_close(graph.laplacian(normalized, sparse=True).to_dense(), torch.tensor(theirs))
-    assert_close(graph.magnetic_laplacian(0.2, normalized), torch.tensor(theirs + 0j))
+    for ours, expected in [
+        (graph.laplacian(normalized), torch.from_numpy(theirs)),
+        (graph.laplacian(normalized, sparse=True).to_dense(), torch.from_numpy(theirs)),
+        (graph.magnetic_laplacian(0.2, normalized), torch.from_numpy(theirs + 0j)),
+    ]:
+        differs = ours != expected  # few of Minnesota's seven million entries
+        assert ours.shape == expected.shape
+        assert_close(ours[differs], expected[differs])
 
 
 def test_magnetic_laplacian_follows_its_definition():

@@ -172,6 +172,7 @@ def test_without_a_graph_it_learns_one_and_keeps_the_names(filled, tmp_path):
     assert imputer.fit(WIDE[NAMES[:3]].to_numpy()).graph.num_nodes == 3 and not imputer.temporal
 
 
+@pytest.mark.usefixtures("no_learning")
 def test_what_looks_wrong_is_a_warning_and_the_rest_is_logged(caplog):
     with caplog.at_level(logging.INFO), pytest.warns(UserWarning, match="pass missing='-999'"):
         dg.fill(WIDE[:20].fillna(-999), GRAPH)
@@ -236,7 +237,6 @@ def test_the_transformer_fills_as_the_imputer_does(filled):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_the_transformer_keeps_the_rules_of_scikit_learn(monkeypatch):
+def test_the_transformer_keeps_the_rules_of_scikit_learn(no_learning):
     # Its dozens of fits test the wrapper, so the plainest prior will do.
-    monkeypatch.setattr("dgff_torch.imputation.priors.selection._LEAST_ROWS_TO_LEARN", 10**9)
     check_estimator(dg.sklearn.GraphImputer(method="gaussian"))

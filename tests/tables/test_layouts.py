@@ -316,6 +316,7 @@ def test_flags_overrule_the_guesses():
     assert job.table.names == ["x", "y"] and grid(job).tolist() == [[1, 3], [2, 4]]
 
 
+@pytest.mark.usefixtures("no_learning")
 def test_the_summary_says_how_each_file_was_understood():
     write("in.csv", csv(agency(LONG.dropna())))
     lines = dgff("recover in.csv --coordinates stations.csv -o out.csv -q").splitlines()

@@ -47,6 +47,7 @@ def test_an_open_mark_needs_a_flag():
     assert grid(understand(decimal="."))[0].tolist() == [1.234, 987]
 
 
+@pytest.mark.usefixtures("no_learning")
 def test_the_output_has_no_thousands_marks():
     write("in.csv", grouped(COUNTS * 1000, ",", ".", 0, ","))
     dgff(RECOVER)
@@ -54,6 +55,7 @@ def test_the_output_has_no_thousands_marks():
     np.testing.assert_array_equal(np.where(COUNTS.isna(), np.nan, result), COUNTS * 1000)
 
 
+@pytest.mark.usefixtures("no_learning")
 def test_censored_cells_stay_as_written_and_count_as_half_the_limit():
     table = WIDE.abs()
     write("in.csv", table.astype(object).mask(table < 2, "<2").mask(table > 15, "> 15").to_csv())

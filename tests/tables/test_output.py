@@ -137,6 +137,7 @@ FORMULAS = ["=1+1", "+A1", "-cmd|x", "@SUM(A1)", '=HYPERLINK("http://example.org
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("ending", ["csv", "csv.gz", "xlsx", "parquet"])
+@pytest.mark.usefixtures("no_learning")
 def test_text_that_starts_like_a_formula_stays_text(layout, ending):
     table = LAYOUTS[layout](WIDE[:5].set_axis([*FORMULAS, *NAMES[6:]], axis=1)).assign(
         **{"=x": "=y"}

@@ -164,6 +164,7 @@ def test_no_temporal_turns_time_off():
     assert_reads(understand(temporal=False), WIDE.drop(DAYS[ABSENT]), temporal=False)
 
 
+@pytest.mark.usefixtures("no_learning")
 def test_weekends_that_a_long_table_never_has_are_not_added():
     long = melted(at(pd.bdate_range("2025-01-01", periods=60)))
     write("in.csv", long.dropna().to_csv(index=False))
