@@ -36,7 +36,7 @@ def test_columns_frequencies_and_bounds(name):
     assert (frequencies.diff() >= 0).all()
     squares = torch.linalg.svdvals(matrix) ** 2
     assert frame.bounds() == pytest.approx((squares[-1].item(), squares[0].item()))
-    assert frame._operator(matrix).squared_norm >= squares[0] - 1e-12
+    assert frame.operator(matrix).squared_norm >= squares[0] - 1e-12
     assert type(frame).__name__ in repr(frame)
 
 
