@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from . import datasets, filters, graphs, plot
+from .frames import matrix as _matrix  # noqa: F401 (files may name its class)
 from .frames.analytic import ADGFF, DCB, DFB
 from .frames.frame import Frame
 from .frames.interpolated import LiDGFF, LrLiDGFF, MagDGFF
@@ -21,7 +22,7 @@ from .layers.gaussian import GaussianRecovery
 from .layers.recovery import SparseRecovery, solve_l1
 from .layers.unrolled import UnrolledRecovery
 from .solvers.solution import ConvergenceWarning, Solution
-from .storage import load, save
+from .storage.files import load, save
 
 if _typing.TYPE_CHECKING:
     from . import pyg as pyg

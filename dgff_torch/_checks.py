@@ -85,6 +85,18 @@ def readings(value: Any, mask: Any, num_nodes: int) -> tuple[Tensor, Tensor]:
     return y, observed
 
 
+def matrix(value: Any) -> Tensor:
+    """Check for a finite matrix, and make it dense."""
+    x = as_floating(value, "The frame")
+    if x.ndim != 2 or x.numel() == 0:
+        raise ValueError(f"The matrix must have shape (N, K), but has {tuple(x.shape)}.")
+    if x.layout != torch.strided:
+        x = x.to_dense()
+    if not x.isfinite().all():
+        raise ValueError(f"The matrix is not finite at {first(~x.isfinite())}.")
+    return x
+
+
 def boolean_mask(value: Any, device: torch.device) -> Tensor:
     """Check for booleans, or zeros and ones."""
     mask = as_tensor(value, "The mask", device)

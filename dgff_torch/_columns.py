@@ -81,9 +81,9 @@ def _warn_of_uneven_times(index: Any) -> None:
 
 def _node_names(holder: Any) -> list[str]:
     """The names of the nearest graph beneath a module; its nodes' numbers if it has none."""
-    if remembered := (getattr(holder, "_habits", None) or {}).get("nodes"):
+    if remembered := (getattr(holder, "habits", None) or {}).get("nodes"):
         return list(remembered)
-    if getattr(holder, "_learns_graph", False) and holder._means.isnan().all():
+    if getattr(holder, "learns_graph", False) and holder.node_means.isnan().all():
         return []
     while not hasattr(holder, "node_names"):
         inner = [getattr(holder, name, None) for name in ("graph", "basis", "frame")]

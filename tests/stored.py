@@ -39,6 +39,8 @@ MODULES = {name: lambda name=name: build(name) for name in FRAMES} | {
     "imputer temporal": lambda: _imputer(temporal=True),
     "imputer sparse": lambda: _imputer(method="sparse"),
     "imputer truncated": lambda: _imputer(num_vectors=3),
+    "imputer without a graph": lambda: dg.Imputer(temporal=True).fit(_history()),
+    "matrix": lambda: dg.Frame.from_matrix(randn(N, 12), randn(12).abs()),
     "conv": lambda: dg.pyg.FrameConv(5, 2).double(),
 }
 

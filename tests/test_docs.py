@@ -44,7 +44,7 @@ def test_the_api_reference_is_current_and_lists_exactly_the_public_names():
 def test_signatures_are_those_released():
     """Add to interface.txt freely. Changing or removing a line breaks users' programs."""
     pinned = (ROOT / "tests" / "fixtures" / "interface.txt").read_text().splitlines()
-    assert list(interface()) == pinned
+    assert sorted(interface()) == sorted(pinned)
 
 
 def test_every_flag_is_documented():
@@ -63,8 +63,8 @@ def test_importing_loads_nothing_heavy():
 
 
 def test_no_import_runs_against_the_layout():
-    order = "_names _checks _columns _runtime _files solvers graphs frames filters layers"
-    order = f"{order} tables imputation pyg sklearn plot datasets storage jobs".split()
+    order = "_names _checks _columns _runtime _files solvers storage graphs frames filters layers"
+    order = f"{order} tables imputation pyg sklearn plot datasets jobs".split()
     for path in (ROOT / "dgff_torch").glob("*/**/*.py"), (ROOT / "dgff_torch").glob("*.py"):
         for file in path:
             parts = file.relative_to(ROOT / "dgff_torch").with_suffix("").parts

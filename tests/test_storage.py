@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from safetensors import safe_open
@@ -10,12 +11,15 @@ from safetensors.torch import load_file, save_file
 from torch.testing import assert_close
 
 import dgff_torch as dg
-from dgff_torch import storage
+from dgff_torch.solvers.operators import Dense
+from dgff_torch.storage import files
 from tests.stored import MODULES, output
-from tests.support import random_graph
+from tests.support import randn, random_graph
 
 # Written by the release that introduced format 1. Never regenerate them.
 VERSION_1 = Path(__file__).parent / "fixtures" / "v1"
+VERSION_2 = VERSION_1.with_name("v2")
+STORED = [path for folder in (VERSION_1, VERSION_2) for path in sorted(folder.glob("*.model"))]
 
 IN_A_NEW_PROCESS = """
 import pathlib, sys, torch, dgff_torch as dg
@@ -44,24 +48,92 @@ def test_every_module_gives_the_same_output_in_a_new_process(tmp_path):
     assert_close(torch.load(tmp_path / "results.pt"), expected, atol=1e-7, rtol=0)
 
 
-@pytest.mark.parametrize("path", sorted(VERSION_1.glob("*.model")), ids=lambda path: path.stem)
-def test_version_1_files_still_open_whole(path):
-    known, module = load_file(VERSION_1 / "expected.safetensors"), dg.load(path)
-    name = path.stem.replace("-", " ")
+@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_stored_files_and_state_dicts_still_open_whole(path):
+    known, module = load_file(path.with_name("expected.safetensors")), dg.load(path)
+    name, fresh = path.stem.replace("-", " "), MODULES[path.stem.replace("-", " ")]()
     loose = isinstance(module, dg.SparseRecovery)  # any point within its tolerance is right
-    found = output(module, known["x"], known["mask"])
-    assert_close(found, known[name], atol=1e-2 if loose else 1e-4, rtol=0)
-    fresh = MODULES[name]()
-    if name != "recovery":  # its function became a buffer
-        fresh.load_state_dict(module.state_dict())
-    assert set(vars(module)) >= set(vars(fresh)) - {"weights"}
+    assert all(hasattr(module, key) for key in vars(fresh))
+    assert [key for key, _ in module.named_parameters()] == [
+        key for key, _ in fresh.named_parameters()
+    ]
+
+    with torch.no_grad():  # so that only the state dict can give the result
+        for x in (*fresh.parameters(), *fresh.buffers()):
+            if x.is_floating_point() or x.is_complex():
+                x.mul_(0.5)
+    states = load_file(path.with_name("state_dicts.safetensors"))
+    state = {key.partition("/")[2]: x for key, x in states.items() if key.startswith(f"{name}/")}
+    if name == "filter complex" and path.parent == VERSION_1:  # safetensors has no complex128
+        state["response"] = torch.complex(*state["response"].unbind(-1))
+    fresh.load_state_dict(state)
+    for opened in (module, fresh):
+        found = output(opened, known["x"], known["mask"])
+        assert_close(found, known[name], atol=1e-2 if loose else 1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("path", sorted(VERSION_2.glob("*.model")), ids=lambda path: path.stem)
+def test_nothing_private_is_stored_and_safetensors_takes_the_state_dict(path, tmp_path):
+    module = dg.load(path)
+    save_file(module.state_dict(), tmp_path / "state")
+    module.load_state_dict(load_file(tmp_path / "state"))
+    with safe_open(path, "pt") as file:
+        names = [
+            name for entry in json.loads(file.metadata()["modules"]) for name in entry["fields"]
+        ]
+    names += [part for key in module.state_dict() for part in key.split(".")]
+    assert not {name for name in names if name.startswith("_")} - {"_extra_state"}
+    assert not [
+        key
+        for part in module.modules()
+        for key in set(vars(part)) - set(vars(torch.nn.Module()))
+        if key.startswith("_")
+    ]
 
 
 def test_every_exported_module_is_storable_and_has_a_fixture():
     exported = {
         v for v in vars(dg).values() if isinstance(v, type) and issubclass(v, torch.nn.Module)
     }
-    assert {type(dg.load(path)) for path in VERSION_1.glob("*.model")} >= exported - {dg.Frame}
+    assert {type(dg.load(path)) for path in VERSION_2.glob("*.model")} >= exported - {dg.Frame}
+
+
+def test_a_version_1_model_of_the_command_line_keeps_its_names():
+    imputer = dg.load(VERSION_1 / "command-line.safetensors")
+    table = pd.DataFrame({"c": [5.0], "a": [1.0], "b": [None]}, dtype=float)
+    assert imputer.fill(table).b.tolist() == [3] and imputer.habits["columns"] == ["c", "a", "b"]
+
+
+def test_attributes_that_a_user_added_are_kept(tmp_path):
+    graph = random_graph()
+    graph.source = {"year": 2025}
+    graph.register_buffer("heights", torch.arange(12.0))
+    dg.save(graph, tmp_path / "m")
+    loaded = dg.load(tmp_path / "m")
+    assert loaded.source == graph.source and torch.equal(loaded.heights, graph.heights)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_frame_from_a_matrix(dtype):
+    matrix, x = randn(4, 6, dtype=dtype), randn(3, 4)
+    frame = dg.Frame.from_matrix(matrix, [5, 4, 3, 2, 1, 0])
+    assert_close(frame.matrix, matrix.flip(1))
+    assert_close(frame.adjoint(x), x.to(dtype) @ matrix.flip(1).conj())
+    assert_close(frame.synthesize(frame(x, tol=1e-8)).real, x, atol=1e-6, rtol=0)
+    trained = dg.Frame.from_matrix(torch.nn.Parameter(matrix))
+    trained.adjoint(x).abs().sum().backward()
+    assert all(p.grad.abs().min() > 0 for p in trained.parameters())
+    with pytest.raises(ValueError, match="6 finite real numbers"):
+        dg.Frame.from_matrix(matrix, [0, 1])
+
+
+@pytest.mark.parametrize("hook", ["operator", "_operator"])
+def test_a_subclass_gives_its_operator_under_either_name(hook):
+    members = {
+        "frequencies": property(lambda self: torch.arange(3.0)),
+        hook: lambda self, like: Dense(2 * torch.eye(3)).to(like),
+    }
+    assert type("Own", (dg.Frame,), members)(3, 3).bounds() == pytest.approx((4, 4))
 
 
 def test_a_loaded_module_trains_on(tmp_path):
@@ -77,12 +149,20 @@ def rewritten(path, **changes):
     with safe_open(path, "pt") as file:
         header = file.metadata() | changes
     tensors = {key: x.clone() for key, x in load_file(path).items()}
-    save_file(tensors, path, header | {"sha256": storage._digest(header["modules"], tensors)})
+    save_file(tensors, path, header | {"sha256": files.digest(header["modules"], tensors)})
 
 
-def described(**entry):
-    empty = {"class": "Graph", "values": {}, "names": {}, "parameters": {}, "buffers": {}}
-    return json.dumps([empty | {"modules": {}} | entry])
+def described(kind="Graph", **fields):
+    return json.dumps([{"class": kind, "fields": fields}])
+
+
+def altered(path, **fields):
+    with safe_open(path, "pt") as file:
+        (entry,) = json.loads(file.metadata()["modules"])
+    rewritten(path, modules=described(**entry["fields"] | fields))
+
+
+WEIGHTS = {"tensor": "raw_weights", "complex": False, "parameter": False}
 
 
 @pytest.mark.parametrize(
@@ -94,9 +174,14 @@ def described(**entry):
         (lambda p: torch.save({"a": 1}, p), "not a safetensors file"),
         (lambda p: save_file({"a": torch.ones(1)}, p), "not one from dg.save"),
         (lambda p: rewritten(p, version="3"), "newer.*Upgrade"),
-        (lambda p: rewritten(p, modules=described(**{"class": "Popen"})), "not one of its classes"),
-        (lambda p: rewritten(p, modules=described(values={"__class__": 1})), "not a setting"),
+        (lambda p: rewritten(p, modules=described("Popen")), "not one of its classes"),
+        (lambda p: rewritten(p, modules=described(__class__={"value": 1})), "not a setting"),
         (lambda p: rewritten(p, modules="{"), "does not describe"),
+        (lambda p: altered(p, num_nodes={"value": 3}), "edge_index must be indices below N"),
+        (lambda p: altered(p, num_nodes={"value": "12"}), "num_nodes must be an integer"),
+        (lambda p: altered(p, coordinates=WEIGHTS), r"coordinates must be .* shape \(N 2\)"),
+        (lambda p: altered(p, directed=WEIGHTS), "directed must be booleans"),
+        (lambda p: altered(p, node_names={"value": ["a"]}), "do not fit together"),
     ],
 )
 def test_bad_files_are_refused_with_the_cause(tmp_path, spoil, message):

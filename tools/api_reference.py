@@ -12,19 +12,30 @@ from typing import Any
 import dgff_torch as dg
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
-SECTIONS = {
-    "Graphs": "Graph graphs total_variation directed_variation spectral_dispersion datasets",
-    "Bases": "Frame GFB MagGFB SfGFB DFB DCB",
-    "Frames": "LiDGFF LrLiDGFF MagDGFF OptDGFF SfDGFF ADGFF RGFF",
-    "Filling gaps": "fill Imputer",
-    "Recovery": "SparseRecovery solve_l1 Solution UnrolledRecovery GaussianRecovery",
-    "Filtering": "SpectralFilter ChebyshevFilter filters",
-    "PyTorch Geometric": "pyg",
-    "scikit-learn": "sklearn",
-    "Plots": "plot",
-    "Storage and warnings": "save load ConvergenceWarning UnobservedWarning",
+# Each section lists the exported names that come from one of these parts of the package.
+_PARTS = {
+    "Graphs": ("graphs", "datasets"),
+    "Bases and frames": ("frames",),
+    "Filling gaps": ("imputation", "sklearn"),
+    "Recovery and filtering": ("layers", "solvers", "filters"),
+    "PyTorch Geometric": ("pyg",),
+    "Plots": ("plot",),
+    "Storage": ("storage",),
 }
 _TORCH_HOOKS = {"extra_repr", "get_extra_state", "set_extra_state"}
+
+
+def _part(name: str) -> str:
+    value = getattr(dg, name)
+    return (value.__name__ if inspect.ismodule(value) else value.__module__).split(".")[1]
+
+
+SECTIONS = {
+    title: " ".join(
+        n for part in parts for n in (*dg.__all__, "pyg", "sklearn") if _part(n) == part
+    )
+    for title, parts in _PARTS.items()
+}
 
 
 def public(name: str) -> Iterator[tuple[str, Any]]:
@@ -40,12 +51,13 @@ def public(name: str) -> Iterator[tuple[str, Any]]:
 
 
 def _members(kind: type) -> Iterator[tuple[str, Any]]:
-    """Methods and properties, but not those that an exported base class documents."""
+    """Methods and properties, but neither internal ones nor those of an exported base class."""
     bases = [base for base in kind.__mro__[1:] if base.__name__ in dg.__all__]
     ours = [base for base in kind.__mro__ if base.__module__.startswith("dgff_torch")]
     for key in dict.fromkeys(key for base in ours for key in vars(base)):
         member = getattr(kind, key)
         own = not key.startswith("_") and not any(hasattr(base, key) for base in bases)
+        own = own and not (inspect.getdoc(member) or "").startswith("Internal:")
         if own and key not in _TORCH_HOOKS and (callable(member) or isinstance(member, property)):
             yield key, member
 

@@ -1,1 +1,5 @@
-"""Bases and frames, one file per family. Private: use the names that dgff_torch exports."""
+"""Bases and frames: `Frame`, and a file per family.
+
+Start at `frame.py`, then `laplacian.py` and `interpolated.py` for the paper's LiDGFF. The package
+imports `solvers/`, `storage/` and `graphs/`.
+"""

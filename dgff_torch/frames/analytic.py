@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -16,33 +16,40 @@ from ..graphs import builders
 from ..graphs.graph import Graph
 from ..solvers.linear.waves import Cosines, Exponentials, Waves
 from ..solvers.operators import Operator
+from ..storage import kinds
 from .frame import Basis, Frame
 
 
 class AnalyticBasis(Basis):
     """A basis of waves whose frequency is a formula of their number of oscillations."""
 
+    stores: ClassVar = {"precision": kinds.Floats("0"), "wave_order": kinds.Indices("K", below="K")}
+
     _kind: type[Waves]
-    _like: Tensor  # empty; it follows casts and moves, and everything else is computed afresh
-    _waves: Tensor
+    precision: Tensor  # empty; it follows casts and moves, and everything else is computed afresh
+    wave_order: Tensor
 
     def __init__(self, num_nodes: int) -> None:
         num_nodes = _checks.integer(num_nodes, "num_nodes")
         super().__init__(num_nodes, num_nodes)
-        self.register_buffer("_like", torch.empty(0))
+        self.register_buffer("precision", torch.empty(0))
 
     @property
     def graph(self) -> Graph:  # type: ignore[override]
         """The graph whose basis this is."""
-        with torch.device(self._like.device):
-            return self._build_graph().to(self._like.dtype)
+        with torch.device(self.precision.device):
+            return self._build_graph().to(self.precision.dtype)
 
     @property
     def frequencies(self) -> Tensor:
-        return self._frequencies_of([0.0], self._waves)
+        return self.frequencies_of([0.0], self.wave_order)
 
-    def _operator(self, like: Tensor) -> Operator:
-        return self._kind([0.0], self._waves, like)
+    def operator(self, like: Tensor) -> Operator:
+        return self.waves([0.0], self.wave_order, like)
+
+    def waves(self, offsets: list[float], order: Tensor, like: Tensor) -> Operator:
+        """Internal: the operator of the waves at k + offset oscillations, in this order."""
+        return self._kind(offsets, order, like)
 
     @abstractmethod
     def _build_graph(self) -> Graph: ...
@@ -51,17 +58,22 @@ class AnalyticBasis(Basis):
     def _formula(self, oscillations: Tensor) -> Tensor: ...
 
     def _all_frequencies(self, offsets: list[float]) -> Tensor:
-        k = double(torch.arange(self.num_nodes, device=self._like.device))
+        k = double(torch.arange(self.num_nodes, device=self.precision.device))
         return self._formula(k + k.new_tensor(offsets)[:, None]).flatten()
 
-    def _by_frequency(self, offsets: list[float]) -> Tensor:
-        return self._all_frequencies(offsets).argsort(stable=True).to(self._like.device)
+    def by_frequency(self, offsets: list[float]) -> Tensor:
+        """Internal: the order that sorts those waves."""
+        return self._all_frequencies(offsets).argsort(stable=True).to(self.precision.device)
 
-    def _frequencies_of(self, offsets: list[float], waves: Tensor) -> Tensor:
-        return cast(self._all_frequencies(offsets), self._like)[waves]
+    def frequencies_of(self, offsets: list[float], waves: Tensor) -> Tensor:
+        """Internal: their frequencies."""
+        return cast(self._all_frequencies(offsets), self.precision)[waves]
+
+    def _is_consistent(self) -> bool:
+        return self.num_vectors == self.num_nodes
 
 
-class DFB(AnalyticBasis):
+class DFB(AnalyticBasis, stored_as="DFB"):
     """The discrete Fourier basis: the complex eigenvectors of a ring.
 
     Ascending frequency puts the DFT's bins in the order 0, 1, -1, 2, -2 and so on.
@@ -76,17 +88,19 @@ class DFB(AnalyticBasis):
         tensor([0., 2., 2., 4.])
     """
 
+    stores: ClassVar = {"directed": kinds.FLAG}
+
     _kind = Exponentials
 
     def __init__(self, num_nodes: int, directed: bool = False) -> None:
         super().__init__(num_nodes)
         self.directed = bool(directed)
-        self.register_buffer("_waves", self._by_frequency([0.0]))
+        self.register_buffer("wave_order", self.by_frequency([0.0]))
 
     def _build_graph(self) -> Graph:
         return builders.ring(self.num_nodes, self.directed)
 
-    def _variation(self, x: Tensor) -> Tensor:
+    def variation(self, x: Tensor) -> Tensor:
         return (x - x.roll(1, -1)).abs().square().sum(-1) / (2 if self.directed else 1)
 
     def _formula(self, oscillations: Tensor) -> Tensor:
@@ -94,7 +108,7 @@ class DFB(AnalyticBasis):
         return (2 if self.directed else 4) * torch.sin(math.pi * folded / self.num_nodes) ** 2
 
 
-class DCB(AnalyticBasis):
+class DCB(AnalyticBasis, stored_as="DCB"):
     """The discrete cosine basis (DCT-II): the eigenvectors of a path.
 
     Args:
@@ -109,19 +123,19 @@ class DCB(AnalyticBasis):
 
     def __init__(self, num_nodes: int) -> None:
         super().__init__(num_nodes)
-        self.register_buffer("_waves", self._by_frequency([0.0]))
+        self.register_buffer("wave_order", self.by_frequency([0.0]))
 
     def _build_graph(self) -> Graph:
         return builders.path(self.num_nodes)
 
-    def _variation(self, x: Tensor) -> Tensor:
+    def variation(self, x: Tensor) -> Tensor:
         return x.diff().abs().square().sum(-1)
 
     def _formula(self, oscillations: Tensor) -> Tensor:
         return 4 * torch.sin(math.pi * oscillations / (2 * self.num_nodes)) ** 2
 
 
-class ADGFF(Frame):
+class ADGFF(Frame, stored_as="ADGFF"):
     """The analytic DGFF: a ring's or path's basis, and its waves at k + alpha oscillations.
 
     A new vector's frequency is the basis's formula at k + alpha.
@@ -135,7 +149,13 @@ class ADGFF(Frame):
         tensor([0., 2., 2., 4.])
     """
 
-    _waves: Tensor
+    stores: ClassVar = {
+        "basis": kinds.Child(AnalyticBasis),
+        "offsets": kinds.ListOf(kinds.Number(0, 1)),
+        "wave_order": kinds.Indices("K", below="K"),
+    }
+
+    wave_order: Tensor
 
     def __init__(self, basis: Frame | Graph, alpha: float | Sequence[float] = 0.5) -> None:
         analytic = require_analytic(basis)
@@ -145,21 +165,24 @@ class ADGFF(Frame):
         if not offsets or len(set(offsets)) < len(offsets):
             raise ValueError(f"alpha must hold one or more distinct offsets, but is {alpha}.")
         super().__init__(analytic.num_nodes, analytic.num_nodes * (1 + len(offsets)))
-        self.basis, self._offsets = analytic, [0.0, *offsets]
-        self.register_buffer("_waves", analytic._by_frequency(self._offsets))
+        self.basis, self.offsets = analytic, [0.0, *offsets]
+        self.register_buffer("wave_order", analytic.by_frequency(self.offsets))
 
     @property
     def frequencies(self) -> Tensor:
-        return self.basis._frequencies_of(self._offsets, self._waves)
+        return self.basis.frequencies_of(self.offsets, self.wave_order)
 
-    def _operator(self, like: Tensor) -> Operator:
-        return self.basis._kind(self._offsets, self._waves, like)
+    def operator(self, like: Tensor) -> Operator:
+        return self.basis.waves(self.offsets, self.wave_order, like)
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(self._offsets, dtype=torch.float64, device="cpu")
+        return torch.tensor(self.offsets, dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._offsets = state.tolist()
+        self.offsets = state.tolist()
+
+    def _is_consistent(self) -> bool:
+        return self.basis.num_nodes == self.num_nodes == self.num_vectors / len(self.offsets)
 
 
 def require_analytic(basis: Frame | Graph) -> AnalyticBasis:
@@ -172,7 +195,7 @@ def require_analytic(basis: Frame | Graph) -> AnalyticBasis:
     with torch.device(weight.device):
         for candidate in (DCB(size), DFB(size), DFB(size, directed=True)):
             model = candidate.to(weight.dtype).graph
-            same = torch.equal(model.edge_index, basis.edge_index) and not basis._varies
+            same = torch.equal(model.edge_index, basis.edge_index) and not basis.varies
             if same and torch.equal(model.edge_weight, weight):
                 return candidate
     raise ValueError(

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import _checks
 from .._columns import by_name
@@ -14,10 +14,14 @@ from .._runtime import cast, double, eager, working_dtype
 from ..graphs.graph import Graph
 from ..solvers import l1
 from ..solvers.operators import Operator, Product
+from ..storage import kinds
+from ..storage.storable import Storable
 
 
-class Frame(nn.Module, ABC):
+class Frame(Storable, ABC):
     """K vectors on N nodes, each with a graph frequency: the base of every basis and frame.
+
+    To make your own, use `from_matrix`; or subclass it, and give `frequencies` and `operator`.
 
     Attributes:
         num_nodes: N.
@@ -31,9 +35,33 @@ class Frame(nn.Module, ABC):
         tensor([0., 1., 0.])
     """
 
+    stores: ClassVar = {"num_nodes": kinds.Integer(), "num_vectors": kinds.Integer()}
+
     def __init__(self, num_nodes: int, num_vectors: int) -> None:
         super().__init__()
         self.num_nodes, self.num_vectors = num_nodes, num_vectors
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        if "_operator" in vars(cls):  # the hook's name in the first release's manual
+            cls.operator = vars(cls)["_operator"]  # type: ignore[method-assign]
+        super().__init_subclass__(**options)
+
+    @staticmethod
+    def from_matrix(matrix: Any, frequencies: Any = None) -> Frame:
+        """The frame whose vectors are the columns of a matrix.
+
+        Args:
+            matrix: Real or complex, shape (N, K). An `nn.Parameter` trains.
+            frequencies: One for each column, by which the columns are then sorted; by default 0,
+                1, 2 and so on.
+
+        Example:
+            >>> Frame.from_matrix([[1.0, 0.0, 0.6], [0.0, 1.0, 0.8]])
+            MatrixFrame(3 vectors on 2 nodes, frequencies 0 to 2)
+        """
+        from .matrix import MatrixFrame
+
+        return MatrixFrame(matrix, frequencies)
 
     @property
     @abstractmethod
@@ -41,14 +69,17 @@ class Frame(nn.Module, ABC):
         """The frequency of each vector, shape (K,): real and ascending."""
 
     @abstractmethod
-    def _operator(self, like: Tensor) -> Operator:
-        """The frame as a linear map, in the precision and on the device of `like`."""
+    def operator(self, like: Tensor) -> Operator:
+        """The frame as a linear map, in the precision and on the device of `like`.
+
+        For a matrix that is `dgff_torch.solvers.operators.Dense(matrix).to(like)`.
+        """
 
     @property
     def matrix(self) -> Tensor:
         """The vectors as columns, shape (N, K), in the order of their frequencies."""
         like = self.frequencies
-        return cast(self._matrix(like), like).clone(memory_format=torch.contiguous_format)
+        return cast(matrix_for(self, like), like).clone(memory_format=torch.contiguous_format)
 
     @eager
     def bounds(self) -> tuple[float, float]:
@@ -57,7 +88,7 @@ class Frame(nn.Module, ABC):
         A is zero for a truncated frame, which does not span all signals.
         """
         with torch.no_grad():
-            operator = self._operator(double(self.frequencies))
+            operator = self.operator(double(self.frequencies))
             if isinstance(operator, Product):
                 operator = operator.inner
             if operator.orthonormal:
@@ -73,7 +104,7 @@ class Frame(nn.Module, ABC):
     def synthesize(self, a: Tensor) -> Tensor:
         """Return the signals F a, shape (..., N), for coefficients of shape (..., K)."""
         a = _checks.vectors(a, self.num_vectors, "The coefficient tensor", "frame vector")
-        operator = self._operator_for(a)
+        operator = operator_for(self, a)
         return cast(operator.apply(operator.pack(a.to(operator.dtype))), a)
 
     @eager
@@ -81,7 +112,7 @@ class Frame(nn.Module, ABC):
     def adjoint(self, x: Tensor) -> Tensor:
         """Return F^H x, shape (..., K), for signals of shape (..., N). NaN counts as zero."""
         x, _ = _checks.readings(x, None, self.num_nodes)
-        operator = self._operator_for(x)
+        operator = operator_for(self, x)
         return cast(operator.unpack(operator.adjoint(x.to(operator.dtype))), x)
 
     @eager
@@ -109,8 +140,11 @@ class Frame(nn.Module, ABC):
             Coefficients, shape (..., K).
         """
         x, observed = _checks.readings(x, mask, self.num_nodes)
-        settings = l1.Settings.checked(tol, max_iter)
-        operator, problem = l1.pose(self._operator_for(x), x, observed)
+        return self.analyse(x, observed, l1.Settings.checked(tol, max_iter))
+
+    def analyse(self, x: Tensor, observed: Tensor, settings: l1.Settings) -> Tensor:
+        """Internal: `forward`, for signals that have been checked."""
+        operator, problem = l1.pose(operator_for(self, x), x, observed)
         whole = problem.mask.all(-1)
         a, unsolved = problem.y.new_zeros(len(whole), self.num_vectors), torch.ones_like(whole)
         if operator.orthonormal:
@@ -135,31 +169,45 @@ class Frame(nn.Module, ABC):
     def extra_repr(self) -> str:
         return ", learnable" if any(p.requires_grad for p in self.parameters()) else ""
 
-    def _operator_for(self, x: Tensor) -> Operator:
-        """The operator in the dtype that a computation on x needs."""
-        return self._operator(x.new_empty(0, dtype=working_dtype(x)))
-
-    @eager
-    def _matrix(self, like: Tensor) -> Tensor:
-        operator = self._operator_for(like)
-        return operator.unpack(operator.matrix()).resolve_conj()
+    def _sizes(self) -> kinds.Sizes:
+        return {"N": self.num_nodes, "K": self.num_vectors}
 
 
 class Basis(Frame):
     """A frame of orthonormal vectors, from which the redundant frames are made."""
 
     #: Whether the vectors are eigenvectors, so that mixing two also mixes their frequencies.
-    _eigenvectors = True
+    is_eigenbasis = True
     graph: Graph
 
     @property
-    def _varies(self) -> bool:
-        """Whether training can change the vectors or their frequencies."""
+    def varies(self) -> bool:
+        """Internal: whether training can change the vectors or their frequencies."""
         return False
 
     @abstractmethod
-    def _variation(self, x: Tensor) -> Tensor:
-        """The measure that gives each vector its frequency, for signals of shape (..., N)."""
+    def variation(self, x: Tensor) -> Tensor:
+        """Internal: the measure that gives each vector its frequency, for signals (..., N)."""
+
+
+def operator_for(frame: Frame, x: Tensor) -> Operator:
+    """A frame's operator in the dtype that a computation on x needs."""
+    return frame.operator(x.new_empty(0, dtype=working_dtype(x)))
+
+
+@eager
+def matrix_for(frame: Frame, x: Tensor) -> Tensor:
+    """Likewise its matrix, which may be a view of the frame's own tensor."""
+    operator = operator_for(frame, x)
+    return operator.unpack(operator.matrix()).resolve_conj()
+
+
+def graph_of(frame: Frame) -> Graph:
+    """The graph beneath one of this package's frames."""
+    graph = getattr(getattr(frame, "basis", frame), "graph", None)
+    if graph is None:
+        raise ValueError(f"This needs a frame on a graph, and a {type(frame).__name__} has none.")
+    return graph
 
 
 def require_frame(frame: Any, caller: str) -> Frame:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +14,8 @@ from .._columns import by_name
 from .._runtime import cast, double, eager, keep
 from ..graphs.graph import Graph
 from ..solvers.operators import Mixing, Operator, Product
-from .frame import Basis, Frame
+from ..storage import kinds
+from .frame import Basis, Frame, operator_for
 from .laplacian import MagGFB, require_basis
 
 
@@ -23,12 +25,19 @@ class Interpolated(Frame):
     It is applied as U C, with C sparse.
     """
 
+    stores: ClassVar = {
+        "basis": kinds.Child(Basis),
+        "tilt": kinds.Floats("L G"),
+        "phase": kinds.Floats("L G") | kinds.NOTHING,
+        "column_order": kinds.Indices("K"),
+    }
+
     basis: Basis
     # t - pi/4, shape (layers, gaps). Zero stays exact in any precision, and so do l1 ties.
-    _tilt: Tensor
-    _phase: Tensor | None
+    tilt: Tensor
+    phase: Tensor | None
     # The columns of C that are in use, in order of frequency.
-    _order: Tensor
+    column_order: Tensor
 
     def __init__(self, basis: Basis, counts: Tensor, tilt: Tensor) -> None:
         """Give gap k the first counts[k] layers, whose angles must ascend."""
@@ -38,30 +47,40 @@ class Interpolated(Frame):
         gap = torch.arange(gaps + 1, device=counts.device)[:, None]
         layer = torch.arange(layers + 1, device=counts.device)
         column = gap + layer * gaps + (layer > 0)
-        self.register_buffer("_order", column[layer <= nn.functional.pad(counts, (0, 1))[:, None]])
-        keep(self, "_tilt", tilt)
+        self.register_buffer(
+            "column_order", column[layer <= nn.functional.pad(counts, (0, 1))[:, None]]
+        )
+        keep(self, "tilt", tilt)
+        self.register_buffer("phase", None)
 
     @property
     def frequencies(self) -> Tensor:
         values = self.basis.frequencies
         low, high = values[:-1], values[1:]
-        share = (1 + torch.sin(2 * cast(self._tilt, values))) / 2
+        share = (1 + torch.sin(2 * cast(self.tilt, values))) / 2
         between = low + share * (high - low)
         between = between - (between - high).clamp_min(0).detach()  # rounding must not overtake
-        return torch.cat([values, between.flatten()])[self._order]
+        return torch.cat([values, between.flatten()])[self.column_order]
 
-    def _operator(self, like: Tensor) -> Operator:
-        outer = self.basis._operator(like)
-        tilt, order = cast(self._tilt, like), self._order.to(like.device)
+    def operator(self, like: Tensor) -> Operator:
+        outer = self.basis.operator(like)
+        tilt, order = cast(self.tilt, like), self.column_order.to(like.device)
         used = tilt.new_zeros(outer.columns + tilt.numel()).index_fill(0, order, math.sqrt(0.5))
         used = used[outer.columns :].view_as(tilt)
         lower, upper = used * (tilt.cos() - tilt.sin()), used * (tilt.cos() + tilt.sin())
-        if (phase := getattr(self, "_phase", None)) is not None:
-            upper = upper * torch.exp(1j * cast(phase, like))
+        if self.phase is not None:
+            upper = upper * torch.exp(1j * cast(self.phase, like))
         return Product(outer, Mixing(lower, upper.to(outer.dtype), order))
 
+    def _sizes(self) -> kinds.Sizes:
+        return super()._sizes() | {"G": self.basis.num_vectors - 1}
 
-class LiDGFF(Interpolated):
+    def _is_consistent(self) -> bool:
+        columns = self.basis.num_vectors + self.tilt.numel()
+        return self.basis.num_nodes == self.num_nodes and int(self.column_order.max()) < columns
+
+
+class LiDGFF(Interpolated, stored_as="LiDGFF"):
     """The linear-interpolation DGFF: a basis, and alpha u_k + beta u_(k+1) normalised in each gap.
 
     Args:
@@ -85,14 +104,14 @@ class LiDGFF(Interpolated):
         tilt = like.new_full((1, len(like) - 1), math.atan2(beta - alpha, beta + alpha))
         counts = torch.ones_like(tilt[0], dtype=torch.long)
         super().__init__(basis, counts, nn.Parameter(tilt) if learnable else tilt)
-        if basis._operator_for(like).dtype.is_complex:
+        if operator_for(basis, like).dtype.is_complex:
             phase = torch.zeros_like(tilt)
-            keep(self, "_phase", nn.Parameter(phase) if learnable else phase)
+            keep(self, "phase", nn.Parameter(phase) if learnable else phase)
 
     @property
     def angles(self) -> Tensor:
         """The angle t of each gap's vector cos(t) u_k + sin(t) u_(k+1), in radians."""
-        return self._tilt[0] + math.pi / 4
+        return self.tilt[0] + math.pi / 4
 
     @eager
     @by_name()
@@ -116,14 +135,14 @@ class LiDGFF(Interpolated):
             spectrum = self.basis.adjoint(torch.where(observed, x, means))
             power = spectrum.abs().square().sum(0)
             cross = (spectrum[:, :-1].conj() * spectrum[:, 1:]).sum(0)
-            if hasattr(self, "_phase") and self._phase is not None:
-                self._phase.copy_(cross.angle())
+            if self.phase is not None:
+                self.phase.copy_(cross.angle())
                 cross = cross.abs()
-            self._tilt.copy_(torch.atan2(power.diff(), 2 * cross.real) / 2)
+            self.tilt.copy_(torch.atan2(power.diff(), 2 * cross.real) / 2)
         return self
 
 
-class MagDGFF(LiDGFF):
+class MagDGFF(LiDGFF, stored_as="MagDGFF"):
     """The `LiDGFF` of a magnetic basis.
 
     Args:
@@ -145,7 +164,7 @@ class MagDGFF(LiDGFF):
         super().__init__(basis, alpha, beta, learnable)
 
 
-class LrLiDGFF(Interpolated):
+class LrLiDGFF(Interpolated, stored_as="LrLiDGFF"):
     """The low-redundancy LiDGFF, which fills only the wide gaps between frequencies.
 
     A gap that reaches l thresholds gets l vectors, evenly spaced in frequency. The counts are
@@ -191,7 +210,7 @@ def _thresholds(given: float | Sequence[float] | Tensor, like: Tensor) -> Tensor
 
 def _require_eigenbasis(basis: Frame | Graph, caller: str) -> Basis:
     basis = require_basis(basis, caller)
-    if not basis._eigenvectors:
+    if not basis.is_eigenbasis:
         raise TypeError(
             f"{caller} mixes eigenvectors, and those of an {type(basis).__name__} are none: a "
             "mixture's frequency would not lie between its neighbours'. Use SfDGFF or OptDGFF."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -11,21 +11,30 @@ from torch import Tensor, nn
 from .. import _checks
 from .._runtime import cast, double, eager, from_storage, keep, to_storage, working_dtype
 from ..graphs import laplacians
-from ..graphs.graph import Graph, require_graph
+from ..graphs.graph import Graph, asymmetry, require_graph
 from ..solvers.eigen import canonical as eigen
 from ..solvers.eigen import gradient as eigen_gradient
 from ..solvers.linear.sparse import SparseMatrix
 from ..solvers.operators import Dense, Operator
+from ..storage import kinds
 from .frame import Basis
 
 
 class LaplacianBasis(Basis):
     """A decomposition kept in buffers, and renewed when what it was made from has changed."""
 
-    _values: Tensor
-    _vectors: Tensor
+    stores: ClassVar = {
+        "graph": kinds.Child(Graph),
+        "normalized": kinds.FLAG,
+        "eigenvalues": kinds.Floats("K"),
+        "eigenvectors": kinds.Paired("N K"),
+        "made_from": kinds.Floats("M") | kinds.NOTHING,
+    }
+
+    eigenvalues: Tensor
+    eigenvectors: Tensor
     # The weights, q and precision behind the buffers; None if nothing but a cast can change them.
-    _made_from: Tensor | None
+    made_from: Tensor | None
 
     def __init__(self, graph: Graph, normalized: bool, num_vectors: int | None) -> None:
         size = graph.num_nodes
@@ -34,73 +43,77 @@ class LaplacianBasis(Basis):
         )
         super().__init__(size, count)
         self.graph, self.normalized = graph, bool(normalized)
-        for name in ("_values", "_vectors", "_made_from"):
+        for name in ("eigenvalues", "eigenvectors", "made_from"):
             self.register_buffer(name, None)
 
     @property
     def frequencies(self) -> Tensor:
         return self._eigenpairs(vectors=False)[0].clone()
 
-    def _operator(self, like: Tensor) -> Operator:
+    def operator(self, like: Tensor) -> Operator:
         return Dense(self._eigenpairs()[1], orthonormal=True).to(like)
 
-    def _variation(self, x: Tensor) -> Tensor:
-        (rows, columns), values, _ = self._laplacian(x)
+    def variation(self, x: Tensor) -> Tensor:
+        (rows, columns), values, _ = self.laplacian(x)
         rows, columns = rows.to(x.device), columns.to(x.device)
         return (x.index_select(-1, rows).conj() * values * x.index_select(-1, columns)).real.sum(-1)
 
-    def _laplacian(self, like: Tensor) -> SparseMatrix:
-        """The matrix to decompose, in the precision and on the device of `like`."""
+    def laplacian(self, like: Tensor) -> SparseMatrix:
+        """Internal: the matrix to decompose, in the precision and on the device of `like`."""
         index, weight = self.graph.edge_index.to(like.device), cast(self.graph.edge_weight, like)
         return laplacians.laplacian(index, weight, self.num_nodes, self.normalized)
 
     def _sources(self) -> list[Tensor]:
         """The tensors that training can change."""
-        return [self.graph._values] if self.graph._varies else []
+        return [self.graph.raw_weights] if self.graph.varies else []
 
     @property
-    def _varies(self) -> bool:
+    def varies(self) -> bool:
         return bool(self._sources())
 
     @property
-    def _training_now(self) -> bool:
+    def training_now(self) -> bool:
+        """Internal: whether a result must now carry a gradient to the weights or q."""
         return torch.is_grad_enabled() and any(x.requires_grad for x in self._sources())
 
     @eager
-    def _decomposition(self) -> tuple[Tensor, Tensor]:
-        """Up-to-date eigenvalues and vectors, without gradient."""
+    def decomposition(self) -> tuple[Tensor, Tensor]:
+        """Internal: up-to-date eigenvalues and vectors, without gradient."""
         # What is made under inference_mode could not take part in a later backward pass.
         with torch.inference_mode(False), torch.no_grad():
-            weight, made_from = self.graph._values, None
+            weight, made_from = self.graph.raw_weights, None
             if sources := self._sources():
                 precision = weight.new_tensor([torch.finfo(weight.dtype).eps])
                 made_from = torch.cat([precision, *(x.flatten().to(weight) for x in sources)])
-            if self._values is None or _differ(made_from, self._made_from):
-                matrix = self._laplacian(double(weight))
+            if self.eigenvalues is None or _differ(made_from, self.made_from):
+                matrix = self.laplacian(double(weight))
                 if not matrix.values.isfinite().all() or (self.graph.edge_weight < 0).any():
                     raise ValueError(
                         "Training has made an edge weight negative, or it or q not finite. "
                         "Graph(..., learnable=True) keeps weights positive; also check the loss."
                     )
                 values, vectors = eigen.decompose(matrix, self.num_vectors)
-                self._values = values.to(weight.device, weight.dtype)
-                self._vectors = to_storage(vectors).to(weight.device, weight.dtype)
-                self._made_from = made_from
-        return self._values, from_storage(self._vectors)
+                self.eigenvalues = values.to(weight.device, weight.dtype)
+                self.eigenvectors = to_storage(vectors).to(weight.device, weight.dtype)
+                self.made_from = made_from
+        return self.eigenvalues, from_storage(self.eigenvectors)
 
     @eager
     def _eigenpairs(self, vectors: bool = True) -> tuple[Tensor, Tensor]:
         """Eigenvalues and vectors that carry their gradient, the vectors only if asked."""
-        values, columns = self._decomposition()
-        if self._training_now:
+        values, columns = self.decomposition()
+        if self.training_now:
             like = values.to(working_dtype(values))
-            matrix = self._laplacian(like)
+            matrix = self.laplacian(like)
             followed, columns = eigen_gradient.attach(matrix, like, cast(columns, like), vectors)
             values = followed.to(values.dtype)
         return values, columns
 
+    def _is_consistent(self) -> bool:
+        return self.num_vectors <= self.num_nodes == self.graph.num_nodes
 
-class GFB(LaplacianBasis):
+
+class GFB(LaplacianBasis, stored_as="GFB"):
     """The graph Fourier basis: the eigenvectors of an undirected graph's Laplacian.
 
     Args:
@@ -119,14 +132,14 @@ class GFB(LaplacianBasis):
         graph = require_graph(graph, "GFB")
         if graph.is_directed:
             raise ValueError(
-                f"GFB needs an undirected graph, but {graph._asymmetry() or 'this is directed'}. "
+                f"GFB needs an undirected graph, but {asymmetry(graph) or 'this is directed'}. "
                 "Use MagGFB or SfGFB, or pass graph.symmetrized()."
             )
         super().__init__(graph, normalized, num_vectors)
-        self._decomposition()
+        self.decomposition()
 
 
-class MagGFB(LaplacianBasis):
+class MagGFB(LaplacianBasis, stored_as="MagGFB"):
     """The magnetic basis: the complex eigenvectors of a graph's magnetic Laplacian.
 
     Args:
@@ -140,6 +153,8 @@ class MagGFB(LaplacianBasis):
         >>> MagGFB(Graph([[0, 2], [0, 0]]), q=0.1).frequencies
         tensor([0., 2.])
     """
+
+    stores: ClassVar = {"q": kinds.Number(0, 1) | kinds.Floats("...")}
 
     q: Tensor | float
 
@@ -155,11 +170,11 @@ class MagGFB(LaplacianBasis):
         super().__init__(graph, normalized, num_vectors)
         value = _checks.number(q, "q", 0, 1)
         if learnable:
-            q = nn.Parameter(graph._values.new_tensor(value))
+            q = nn.Parameter(graph.raw_weights.new_tensor(value))
         keep(self, "q", q if isinstance(q, Tensor) and q.requires_grad else value)
-        self._decomposition()
+        self.decomposition()
 
-    def _laplacian(self, like: Tensor) -> SparseMatrix:
+    def laplacian(self, like: Tensor) -> SparseMatrix:
         index, weight = self.graph.edge_index.to(like.device), cast(self.graph.edge_weight, like)
         q = cast(self.q, like) if isinstance(self.q, Tensor) else self.q
         return laplacians.magnetic_laplacian(index, weight, self.num_nodes, self.normalized, q)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -15,8 +16,10 @@ from ..graphs.graph import Graph
 from ..solvers.operators import Dense, Operator, Product
 from ..solvers.stiefel import chart as stiefel
 from ..solvers.stiefel import pcal
+from ..storage import kinds
+from ..storage.storable import KNOWN
 from .designed import Designed, designing
-from .frame import Frame
+from .frame import Basis, Frame, matrix_for
 from .laplacian import require_basis
 from .spread import SfGFB, Variation
 
@@ -25,7 +28,7 @@ _METHODS = {"geotorch": (stiefel.find_zero, 1e-13, 1000), "pcal": (pcal.find_zer
 _ATTEMPTS = 4
 
 
-class OptDGFF(Designed):
+class OptDGFF(Designed, stored_as="OptDGFF"):
     """A basis, and orthonormal vectors x_k of variation alpha V(u_k) + (1 - alpha) V(u_(k+1)).
 
     `error` is the l2 distance of the new vectors' variations from those targets. The frequencies
@@ -50,10 +53,19 @@ class OptDGFF(Designed):
         tensor([0.0000, 0.5000, 1.0000, 2.0000, 3.0000])
     """
 
-    _mixtures: Tensor
+    stores: ClassVar = {
+        "basis": kinds.Child(Basis),
+        "own_variation": KNOWN | kinds.NOTHING,
+        "by_halves": kinds.FLAG,
+        "mixtures": kinds.Paired("B G"),
+        "rotation": kinds.Paired("B B") | kinds.NOTHING,
+        "variations": kinds.Floats("K") | kinds.NOTHING,
+    }
+
+    mixtures: Tensor
     # The basis's frequencies, then the new vectors'; None if training can change them.
-    _values: Tensor | None
-    _rotation: Tensor | None
+    variations: Tensor | None
+    rotation: Tensor | None
 
     def __init__(
         self,
@@ -75,11 +87,11 @@ class OptDGFF(Designed):
         generator = torch.Generator().manual_seed(_checks.integer(seed, "seed", 0))
         basis = require_basis(basis, type(self).__name__)
         super().__init__(basis.num_nodes, 2 * basis.num_vectors - 1)
-        self.basis, self._own_variation, self._halves = basis, variation, method == "pcal"
+        self.basis, self.own_variation, self.by_halves = basis, variation, method == "pcal"
 
         like = basis.frequencies.detach()
         with designing(type(self).__name__, progress) as report:
-            vectors, measure = basis._matrix(double(like)).detach().clone(), self._variation()
+            vectors, measure = matrix_for(basis, double(like)).detach().clone(), self._variation()
             old = _checked_values(measure, vectors)
             ascending, order = old.sort(stable=True)
             targets = alpha * ascending[:-1] + (1 - alpha) * ascending[1:]
@@ -97,30 +109,30 @@ class OptDGFF(Designed):
             new = measure((vectors @ design.matrix).mT).detach()
 
         mixtures = cast(to_storage(design.matrix), like)
-        self.register_buffer("_mixtures", mixtures)
+        self.register_buffer("mixtures", mixtures)
         shape = (len(old), len(old), *mixtures.shape[2:])
         self.register_parameter(
-            "_rotation", nn.Parameter(like.new_zeros(shape)) if learnable else None
+            "rotation", nn.Parameter(like.new_zeros(shape)) if learnable else None
         )
-        varies = learnable or basis._varies
-        self.register_buffer("_values", None if varies else cast(torch.cat([old, new]), like))
+        varies = learnable or basis.varies
+        self.register_buffer("variations", None if varies else cast(torch.cat([old, new]), like))
         if not varies:
-            self._own_variation = None  # a function would keep the frame from being stored
+            self.own_variation = None  # a function would keep the frame from being stored
         self._record(float((new - targets).norm()), design.converged, design.iterations, like)
 
     @property
     def frequencies(self) -> Tensor:
         return self._unsorted().sort(stable=True).values
 
-    def _operator(self, like: Tensor) -> Operator:
-        outer, order = self.basis._operator(like), self._unsorted().argsort(stable=True)
-        inner = Dense(self._columns()[:, order], squared_norm=3.0 if self._halves else 2.0)
+    def operator(self, like: Tensor) -> Operator:
+        outer, order = self.basis.operator(like), self._unsorted().argsort(stable=True)
+        inner = Dense(self._columns()[:, order], squared_norm=3.0 if self.by_halves else 2.0)
         return Product(outer, inner.to(like.new_empty(0, dtype=outer.dtype)))
 
     def _variation(self) -> Variation:
-        own = self._own_variation
+        own = self.own_variation
         if own is None:
-            return self.basis._variation
+            return self.basis.variation
         if not callable(own):
             raise TypeError(f"variation must be a function of signals, but is {own!r}.")
         return partial(own, self.basis.graph) if _takes_graph(own) else own
@@ -128,23 +140,30 @@ class OptDGFF(Designed):
     @eager
     def _columns(self) -> Tensor:
         """All the vectors, as mixtures of the basis's."""
-        mixtures = from_storage(self._mixtures)
-        if self._rotation is not None:
+        mixtures = from_storage(self.mixtures)
+        if self.rotation is not None:
             from geotorch.so import cayley_map
 
-            generator = from_storage(self._rotation)
+            generator = from_storage(self.rotation)
             mixtures = cayley_map(generator - generator.mH) @ mixtures
         identity = torch.eye(len(mixtures), dtype=mixtures.dtype, device=mixtures.device)
         return torch.cat([identity, mixtures], 1)
 
     @eager
     def _unsorted(self) -> Tensor:
-        if self._values is not None:
-            return self._values
+        if self.variations is not None:
+            return self.variations
         return self._variation()(self.basis.synthesize(self._columns().mT))
 
+    def _sizes(self) -> kinds.Sizes:
+        return super()._sizes() | {"B": self.basis.num_vectors, "G": self.basis.num_vectors - 1}
 
-class SfDGFF(OptDGFF):
+    def _is_consistent(self) -> bool:
+        counts = self.basis.num_nodes, 2 * self.basis.num_vectors - 1
+        return (self.num_nodes, self.num_vectors) == counts
+
+
+class SfDGFF(OptDGFF, stored_as="SfDGFF"):
     """The `OptDGFF` of a spread-frequency basis, whose arguments it shares.
 
     `basis` is an `SfGFB`, or a graph for its `SfGFB`.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from torch import Tensor
 from .. import _checks
 from ..graphs.graph import Graph
 from ..solvers.operators import Operator, Product
-from .frame import Frame
+from ..storage import kinds
+from .frame import Basis, Frame
 from .laplacian import require_basis
 
 
@@ -34,7 +36,7 @@ class _Twice(Operator):
         return _Twice(self.order.to(like.device), dtype)
 
 
-class RGFF(Frame):
+class RGFF(Frame, stored_as="RGFF"):
     """Every vector of a basis twice, over sqrt(2), the copy at a frequency 2 rho higher.
 
     Shifting a Laplacian leaves its eigenvectors alone, so this frame recovers as its basis does.
@@ -48,7 +50,9 @@ class RGFF(Frame):
         tensor([0., 1., 2., 3.])
     """
 
-    _rho: Tensor | None
+    stores: ClassVar = {"basis": kinds.Child(Basis), "rho": kinds.Floats("") | kinds.NOTHING}
+
+    rho: Tensor | None
 
     def __init__(self, basis: Frame | Graph, rho: float | None = None) -> None:
         basis = require_basis(basis, "RGFF")
@@ -56,20 +60,26 @@ class RGFF(Frame):
         self.basis = basis
         like = basis.frequencies
         self.register_buffer(
-            "_rho", None if rho is None else like.new_tensor(_checks.number(rho, "rho"))
+            "rho", None if rho is None else like.new_tensor(_checks.number(rho, "rho"))
         )
 
     @property
     def frequencies(self) -> Tensor:
         return self._sorted().values
 
-    def _operator(self, like: Tensor) -> Operator:
-        outer = self.basis._operator(like)
+    def operator(self, like: Tensor) -> Operator:
+        outer = self.basis.operator(like)
         order = self._sorted().indices.to(outer.device)
         return Product(outer, _Twice(order, outer.dtype))
 
     def _sorted(self) -> torch.return_types.sort:
-        values, rho = self.basis.frequencies, self._rho
+        values, rho = self.basis.frequencies, self.rho
         if rho is None:
             rho = values.diff().min() / 4 if len(values) > 1 else values.new_zeros(())
         return torch.cat([values, values + 2 * rho]).sort(stable=True)
+
+    def _is_consistent(self) -> bool:
+        return (self.num_nodes, self.num_vectors) == (
+            self.basis.num_nodes,
+            2 * self.basis.num_vectors,
+        )

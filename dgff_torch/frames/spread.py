@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from ..graphs.variations import directed_variation, spectral_dispersion
 from ..solvers.eigen import canonical as eigen
 from ..solvers.operators import Dense, Operator
 from ..solvers.stiefel import chart as stiefel
+from ..storage import kinds
 from .designed import Designed, designing
 from .frame import Basis
 
@@ -23,7 +25,7 @@ Variation = Callable[[Tensor], Tensor]
 _STARTS = 256
 
 
-class SfGFB(Basis, Designed):
+class SfGFB(Basis, Designed, stored_as="SfGFB"):
     """The spread-frequency basis: real orthonormal vectors with evenly spread directed variation.
 
     The first vector is constant, the last has the largest variation, and those between minimise
@@ -42,9 +44,15 @@ class SfGFB(Basis, Designed):
         tensor([0., 2.])
     """
 
-    _eigenvectors = False
-    _vectors: Tensor
-    _values: Tensor
+    stores: ClassVar = {
+        "graph": kinds.Child(Graph),
+        "vectors": kinds.Floats("N K"),
+        "variations": kinds.Floats("K"),
+    }
+
+    is_eigenbasis = False
+    vectors: Tensor
+    variations: Tensor
 
     def __init__(
         self,
@@ -69,28 +77,31 @@ class SfGFB(Basis, Designed):
             fixed = Graph.from_edges(graph.edge_index.to(weight.device).clone(), weight, size)
             design = _design(fixed, generator, tol, max_iter, report)
         values, order = directed_variation(fixed, design.matrix.mT).sort(stable=True)
-        self.register_buffer("_vectors", cast(design.matrix[:, order], like).contiguous())
-        self.register_buffer("_values", cast(values, like))
+        self.register_buffer("vectors", cast(design.matrix[:, order], like).contiguous())
+        self.register_buffer("variations", cast(values, like))
         excess = spectral_dispersion(values) - values[-1] ** 2 / max(size - 1, 1)
         self._record(max(float(excess), 0.0), design.converged, design.iterations, like)
 
     @property
     def frequencies(self) -> Tensor:
-        return self._followed().values if self._varies else self._values.clone()
+        return self._followed().values if self.varies else self.variations.clone()
 
-    def _operator(self, like: Tensor) -> Operator:
-        order = self._followed().indices if self._varies else slice(None)
-        return Dense(self._vectors[:, order], orthonormal=True).to(like)
+    def operator(self, like: Tensor) -> Operator:
+        order = self._followed().indices if self.varies else slice(None)
+        return Dense(self.vectors[:, order], orthonormal=True).to(like)
 
-    def _variation(self, x: Tensor) -> Tensor:
+    def variation(self, x: Tensor) -> Tensor:
         return directed_variation(self.graph, x)
 
     @property
-    def _varies(self) -> bool:
-        return self.graph._varies
+    def varies(self) -> bool:
+        return self.graph.varies
 
     def _followed(self) -> torch.return_types.sort:
-        return self._variation(self._vectors.mT).sort(stable=True)
+        return self.variation(self.vectors.mT).sort(stable=True)
+
+    def _is_consistent(self) -> bool:
+        return self.num_vectors == self.num_nodes == self.graph.num_nodes
 
 
 @eager

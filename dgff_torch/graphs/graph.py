@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -12,10 +12,12 @@ from torch import Tensor, nn
 from .. import _checks
 from .._runtime import double, keep
 from ..solvers.linear.sparse import SparseMatrix
+from ..storage import kinds
+from ..storage.storable import Storable
 from . import edges, laplacians
 
 
-class Graph(nn.Module):
+class Graph(Storable, stored_as="Graph"):
     """A graph with non-negative weights, where W[i, j] is the edge from i to j.
 
     Repeated edges add up and self-loops are dropped. Weights that need a gradient, such as
@@ -38,15 +40,26 @@ class Graph(nn.Module):
                 [-2.,  2.]])
     """
 
+    stores: ClassVar = {
+        "num_nodes": kinds.Integer(),
+        "node_names": kinds.ListOf(kinds.TEXT) | kinds.NOTHING,
+        "logarithmic": kinds.FLAG,
+        "edge_index": kinds.Indices("2 E", below="N"),
+        "raw_weights": kinds.Floats("..."),
+        "terms": kinds.Indices("3 T") | kinds.NOTHING,
+        "directed": kinds.Booleans(""),
+        "coordinates": kinds.Floats("N 2") | kinds.Floats("N 3") | kinds.NOTHING,
+    }
+
     num_nodes: int
     edge_index: Tensor
     coordinates: Tensor | None
     node_names: list[str] | None
-    _directed: Tensor
-    # Fixed weights are `_values` as they stand. Otherwise each column (edge, value, halvings) of
-    # `_terms` adds a value, halved so many times, to an edge. Learnable values are logarithms.
-    _values: Tensor
-    _terms: Tensor | None
+    directed: Tensor
+    # Fixed weights are `raw_weights` as they stand. Otherwise each column (edge, value, halvings)
+    # of `terms` adds a value, halved so many times, to an edge. Learnable values are logarithms.
+    raw_weights: Tensor
+    terms: Tensor | None
 
     def __init__(
         self,
@@ -59,21 +72,23 @@ class Graph(nn.Module):
         super().__init__()
         given = adjacency if isinstance(adjacency, edges.Edges) else edges.from_adjacency(adjacency)
         index, values, pick, self.num_nodes = given
-        self._logarithmic = False
+        self.logarithmic = False
         index, slots = edges.merge(index, self.num_nodes)
         self.register_buffer("edge_index", index)
-        self.register_buffer("_terms", torch.stack([slots, pick, torch.zeros_like(pick)]))
-        keep(self, "_values", values, own=False)
-        self.register_buffer("_directed", index.new_tensor(self._asymmetry() != "").bool())
+        terms = torch.stack([slots, pick, torch.zeros_like(pick)])
+        self.register_buffer("terms", terms)
+        keep(self, "raw_weights", values, own=False)
+        self.register_buffer("directed", index.new_tensor(asymmetry(self) != "").bool())
         if not self.is_directed:
-            self._average_directions()  # exact for equal weights, and evens out rounding
+            # This is exact for equal weights, and evens out rounding.
+            self.edge_index, self.terms = _averaged(index, terms, self.num_nodes)
         if learnable:
             self._make_learnable()
         elif not values.requires_grad:
             weight = self.edge_weight
-            del self._values
-            self.register_buffer("_values", weight)
-            self._terms = None
+            del self.raw_weights
+            self.register_buffer("raw_weights", weight)
+            self.terms = None
         self._describe_nodes(coordinates, node_names)
 
     @classmethod
@@ -144,32 +159,32 @@ class Graph(nn.Module):
     @property
     def is_directed(self) -> bool:
         """Whether W differs from its transpose."""
-        return bool(self._directed)
+        return bool(self.directed)
 
     @property
     def edge_weight(self) -> Tensor:
         """The weight of each edge of `edge_index`, shape (E,)."""
-        if self._terms is None:
-            return self._values
-        slots, pick, halvings = self._terms
-        values = self._values.flatten()[pick]
-        values = (values.exp() if self._logarithmic else values) / 2**halvings
+        if self.terms is None:
+            return self.raw_weights
+        slots, pick, halvings = self.terms
+        values = self.raw_weights.flatten()[pick]
+        values = (values.exp() if self.logarithmic else values) / 2**halvings
         return values.new_zeros(self.edge_index.shape[1]).index_add(0, slots, values)
 
     def symmetrized(self) -> Graph:
         """The undirected graph (W + W^T) / 2. It shares this graph's learnable weights."""
-        if self._terms is None:
+        if self.terms is None:
             pairs, forward, backward = edges.both_ways(
-                self.edge_index, self._values, self.num_nodes
+                self.edge_index, self.raw_weights, self.num_nodes
             )
             described: dict[str, Any] = {
                 "coordinates": self.coordinates,
                 "node_names": self.node_names,
             }
             return Graph.from_edges(pairs, (forward + backward) / 2, self.num_nodes, **described)
-        graph = self._copy()
-        graph._average_directions()
-        graph._directed = torch.zeros_like(self._directed)
+        graph = self.alias()
+        graph.edge_index, graph.terms = _averaged(self.edge_index, self.terms, self.num_nodes)
+        graph.directed = torch.zeros_like(self.directed)
         return graph
 
     def adjacency(self, sparse: bool = False) -> Tensor:
@@ -196,50 +211,27 @@ class Graph(nn.Module):
     def extra_repr(self) -> str:
         count = self.edge_index.shape[1] // (1 if self.is_directed else 2)
         kind = "directed" if self.is_directed else "undirected"
-        learnable = ", learnable" if isinstance(self._values, nn.Parameter) else ""
+        learnable = ", learnable" if isinstance(self.raw_weights, nn.Parameter) else ""
         return f"{self.num_nodes} nodes, {count} edges, {kind}{learnable}"
 
     @property
-    def _varies(self) -> bool:
-        """Whether the weights follow a tensor that training can change."""
-        return self._terms is not None
+    def varies(self) -> bool:
+        """Internal: whether the weights follow a tensor that training can change."""
+        return self.terms is not None
 
-    def _components(self) -> Tensor:
-        """Number the connected components from 0, and give each node's."""
+    def components(self) -> Tensor:
+        """Each node's connected component, numbered from 0, shape (N,). Directions are ignored."""
         from scipy.sparse.csgraph import connected_components
 
         links = SparseMatrix(self.edge_index, double(self.edge_weight), self.num_nodes).scipy()
         labels = connected_components(links, directed=False)[1]
         return torch.from_numpy(labels).to(self.edge_index)
 
-    def _name_nodes(self, nodes: Tensor) -> str:
-        """List some nodes for a message."""
-        names = [self.node_names[i] if self.node_names else str(i) for i in nodes[:20].tolist()]
-        return ", ".join(names) + (f" and {len(nodes) - 20} more" if len(nodes) > 20 else "")
-
-    def _copy(self) -> Graph:
-        """A graph on the same tensors, which can be cast or moved without changing this one."""
+    def alias(self) -> Graph:
+        """Internal: a graph on the same tensors, which can be cast or moved without this one."""
         graph = copy.copy(self)
-        graph._buffers, graph._parameters = dict(self._buffers), dict(self._parameters)
+        vars(graph).update(_buffers=dict(self._buffers), _parameters=dict(self._parameters))
         return graph
-
-    def _asymmetry(self) -> str:
-        """Describe an edge that differs from its reverse by more than rounding, if there is one."""
-        weight = self.edge_weight.detach()
-        pairs, forward, backward = edges.both_ways(self.edge_index, weight, self.num_nodes)
-        differs = forward - backward > 8 * torch.finfo(weight.dtype).eps * forward
-        if not differs.any():
-            return ""
-        (e,) = _checks.first(differs)
-        i, j = pairs[:, e].tolist()
-        return f"edge {i} -> {j} has weight {forward[e]:g} and {j} -> {i} has {backward[e]:g}"
-
-    def _average_directions(self) -> None:
-        assert self._terms is not None
-        slots, pick, halvings = self._terms
-        index = self.edge_index[:, slots]
-        self.edge_index, slots = edges.merge(torch.cat([index, index.flip(0)], 1), self.num_nodes)
-        self._terms = torch.stack([slots, pick.repeat(2), halvings.repeat(2) + 1])
 
     def _make_learnable(self) -> None:
         weight = self.edge_weight.detach()
@@ -248,19 +240,19 @@ class Graph(nn.Module):
         pairs, pick = edges.merge(owners, self.num_nodes)
         logarithms = weight.new_zeros(pairs.shape[1]).index_copy(0, pick, weight.log())
         slots = torch.arange(len(pick), device=pick.device)
-        self.edge_index, self._terms = index, torch.stack([slots, pick, torch.zeros_like(pick)])
-        del self._values
-        self._values, self._logarithmic = nn.Parameter(logarithms), True
+        self.edge_index, self.terms = index, torch.stack([slots, pick, torch.zeros_like(pick)])
+        del self.raw_weights
+        self.raw_weights, self.logarithmic = nn.Parameter(logarithms), True
 
     def _describe_nodes(self, coordinates: Any, node_names: Sequence[str] | None) -> None:
         if coordinates is not None:
-            coordinates = _checks.as_floating(coordinates, "coordinates", self._values.device)
+            coordinates = _checks.as_floating(coordinates, "coordinates", self.raw_weights.device)
             if _drawable(coordinates, self.num_nodes) is None:
                 raise ValueError(
                     f"coordinates must have shape ({self.num_nodes}, 2) or ({self.num_nodes}, 3), "
                     f"but has shape {tuple(coordinates.shape)}."
                 )
-            coordinates = coordinates.detach().to(self._values.dtype)
+            coordinates = coordinates.detach().to(self.raw_weights.dtype)
         self.register_buffer("coordinates", coordinates)
         self.node_names = None if node_names is None else [str(name) for name in node_names]
         if self.node_names is not None and len(self.node_names) != self.num_nodes:
@@ -268,13 +260,25 @@ class Graph(nn.Module):
                 f"node_names has {len(self.node_names)} names for {self.num_nodes} nodes."
             )
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+    def _make_room(self, state: dict[str, Any], prefix: str) -> None:
         # Buffers may be shared with other graphs, and a stored graph may have other edges.
         for name, buffer in self._buffers.items():
             if buffer is not None and prefix + name in state and not buffer.requires_grad:
                 shape = buffer.shape if name == "coordinates" else state[prefix + name].shape
                 self._buffers[name] = buffer.new_empty(shape)
-        super()._load_from_state_dict(state, prefix, *args)
+
+    def _sizes(self) -> kinds.Sizes:
+        return {"N": self.num_nodes}
+
+    def _is_consistent(self) -> bool:
+        count = self.edge_index.shape[1]
+        if self.node_names is not None and len(self.node_names) != self.num_nodes:
+            return False
+        if self.terms is None:
+            return self.raw_weights.shape == (count,)
+        return bool(
+            (self.terms[0] < count).all() and (self.terms[1] < self.raw_weights.numel()).all()
+        )
 
 
 def require_graph(graph: Any, caller: str) -> Graph:
@@ -284,7 +288,27 @@ def require_graph(graph: Any, caller: str) -> Graph:
             f"{caller} needs a dg.Graph, but got a {type(graph).__name__}. Wrap it with "
             "dg.Graph(adjacency), Graph.from_edges, from_pyg, from_networkx or from_pygsp."
         )
-    return graph if graph._varies else graph._copy()
+    return graph if graph.varies else graph.alias()
+
+
+def asymmetry(graph: Graph) -> str:
+    """Describe an edge that differs from its reverse by more than rounding, if there is one."""
+    weight = graph.edge_weight.detach()
+    pairs, forward, backward = edges.both_ways(graph.edge_index, weight, graph.num_nodes)
+    differs = forward - backward > 8 * torch.finfo(weight.dtype).eps * forward
+    if not differs.any():
+        return ""
+    (e,) = _checks.first(differs)
+    i, j = pairs[:, e].tolist()
+    return f"edge {i} -> {j} has weight {forward[e]:g} and {j} -> {i} has {backward[e]:g}"
+
+
+def _averaged(edge_index: Tensor, terms: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The edges and terms of (W + W^T) / 2: every term counts for both directions, halved."""
+    slots, pick, halvings = terms
+    index = edge_index[:, slots]
+    index, slots = edges.merge(torch.cat([index, index.flip(0)], 1), size)
+    return index, torch.stack([slots, pick.repeat(2), halvings.repeat(2) + 1])
 
 
 def _drawable(coordinates: Any, num_nodes: int) -> Any:

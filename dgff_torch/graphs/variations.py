@@ -7,9 +7,11 @@ from torch import Tensor
 from .. import _checks
 from .._columns import by_name
 from .._runtime import cast
+from ..storage.storable import registered
 from .graph import Graph, require_graph
 
 
+@registered("total_variation")
 @by_name()
 def total_variation(graph: Graph, x: Tensor) -> Tensor:
     """Measure how much a signal differs across the edges: half the sum of w_ij |x_i - x_j|^2.
@@ -31,6 +33,7 @@ def total_variation(graph: Graph, x: Tensor) -> Tensor:
     return ((fall * fall.conj()).real * weight).sum(-1) / 2
 
 
+@registered("directed_variation")
 @by_name()
 def directed_variation(graph: Graph, x: Tensor) -> Tensor:
     """Measure how much a signal falls along the edges: the sum of w_ij [x_i - x_j]_+^2.

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
-import json
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import _checks
 from .._columns import by_name
-from .._names import is_labelled
+from .._names import is_labelled, listed
 from .._runtime import cast, double, eager, require_memory
-from ..frames.frame import Frame
+from ..frames.frame import Frame, graph_of
 from ..frames.interpolated import LiDGFF
 from ..frames.laplacian import GFB
 from ..graphs.graph import Graph, require_graph
 from ..graphs.similarity import from_signals
 from ..layers.gaussian import deviation
 from ..solvers.solution import warn
+from ..storage import kinds
+from ..storage.storable import Storable, as_bytes, from_bytes
 from . import containers
 from .priors import learning, selection
 from .priors.bridge import Bridge
@@ -40,7 +42,7 @@ class UnobservedWarning(UserWarning):
     """Some nodes stay NaN, because nothing is known about their connected component."""
 
 
-class Imputer(nn.Module):
+class Imputer(Storable, stored_as="Imputer"):
     """Fill the gaps in readings on a graph, in their own units and with nothing to tune.
 
     `fit` learns a prior from a table, which may itself have gaps. Without a fit, or when the table
@@ -63,16 +65,31 @@ class Imputer(nn.Module):
         tensor([1., 2., 3.])
     """
 
-    _prior: Prior | None
+    stores: ClassVar = {
+        **dict.fromkeys(("temporal", "learns_graph", "guesses_time"), kinds.FLAG),
+        "method": kinds.Choice("auto", "gaussian", "sparse"),
+        "num_vectors": kinds.Integer() | kinds.NOTHING,
+        "seed": kinds.Integer(0),
+        "habits": kinds.HABITS,
+        "given_frame": kinds.Child(Frame) | kinds.NOTHING,
+        "harmonic": kinds.Child(Harmonic),
+        "fitted_prior": kinds.Child(Learned, LowRank, Sparse) | kinds.NOTHING,
+        "bridge": kinds.Child(Bridge) | kinds.NOTHING,
+        "prior_code": kinds.Indices("", below="P"),
+        **dict.fromkeys(("held_out_error", "calibration"), kinds.Floats("")),
+        **dict.fromkeys(("node_means", "node_variances"), kinds.Floats("N")),
+    }
+
+    fitted_prior: Prior | None
     # None without `temporal`, and in imputers that were stored in format 1.
-    _bridge: Bridge | None
-    _choice: Tensor
+    bridge: Bridge | None
+    prior_code: Tensor
     # The error on held-out cells, and the factor that calibrates standard deviations.
-    _error: Tensor
-    _calibration: Tensor
+    held_out_error: Tensor
+    calibration: Tensor
     # Each node's mean and variance in the fitted table; NaN where its component had no reading.
-    _means: Tensor
-    _variances: Tensor
+    node_means: Tensor
+    node_variances: Tensor
 
     def __init__(
         self,
@@ -84,20 +101,18 @@ class Imputer(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self._frame: Frame | None = None
+        self.given_frame: Frame | None = None
         if isinstance(graph, Frame):
-            self._frame = copy.deepcopy(graph).requires_grad_(False)  # a fit will cast it
-            basis: Any = getattr(graph, "basis", graph)
-            num_vectors = basis.num_vectors
-            graph = basis.graph
+            self.given_frame = copy.deepcopy(graph).requires_grad_(False)  # a fit will cast it
+            num_vectors, graph = getattr(graph, "basis", graph).num_vectors, graph_of(graph)
         graph = None if graph is None else require_graph(graph, "Imputer")
         size = None if graph is None else graph.num_nodes
         if num_vectors is not None and _checks.integer(num_vectors, "num_vectors", 1, size) == size:
             num_vectors = None
-        self._learns_graph, self._guesses_time = graph is None, isinstance(temporal, str)
+        self.learns_graph, self.guesses_time = graph is None, isinstance(temporal, str)
         if isinstance(temporal, str):
             _checks.choice(temporal, "temporal, if not True or False,", ("auto",))
-        self.temporal = bool(temporal) and not self._guesses_time
+        self.temporal = bool(temporal) and not self.guesses_time
         self.num_vectors = num_vectors and int(num_vectors)
         self.method = _checks.choice(method, "method", ("auto", "gaussian", "sparse"))
         self.seed = _checks.integer(seed, "seed", 0)
@@ -107,20 +122,20 @@ class Imputer(nn.Module):
                 "nor a sparse prior. Leave out that option, or num_vectors."
             )
         # What it remembers of a fitted table: see `tables/habits.py`.
-        self._habits: dict[str, Any] | None = None
+        self.habits: dict[str, Any] | None = None
         self._adopt(Graph([[0.0]]) if graph is None else graph)
 
     @property
     def graph(self) -> Graph:
         """The graph as given or learned, symmetrised."""
-        if self._learns_graph and self._means.isnan().all():
+        if self.learns_graph and self.node_means.isnan().all():
             raise ValueError("This Imputer has no graph yet. Call fit first, or give it one.")
-        return self._harmonic.graph
+        return self.harmonic.graph
 
     @property
     def prior(self) -> str:
         """The prior in use: "harmonic", "gaussian" or "sparse"."""
-        return _PRIORS[int(self._choice)]
+        return _PRIORS[int(self.prior_code)]
 
     @property
     def expected_error(self) -> float:
@@ -128,7 +143,7 @@ class Imputer(nn.Module):
 
         Rows without any reading count in their share of the table's gaps.
         """
-        return float(self._error)
+        return float(self.held_out_error)
 
     def fit(self, x: Any, mask: Any = None, *, progress: bool = True, **reading: Any) -> Imputer:
         """Learn from readings, replacing any earlier fit. Returns this imputer.
@@ -140,8 +155,8 @@ class Imputer(nn.Module):
             progress: Show a progress bar once the fit has taken a few seconds.
             reading: [What settles how a table is read](tables.md#flags).
         """
-        several = not self._learns_graph and self._harmonic.graph.num_nodes > 1
-        self._habits = None
+        several = not self.learns_graph and self.harmonic.graph.num_nodes > 1
+        self.habits = None
         by_position = several and (
             containers.is_one_signal(x) or containers.has_repeated_columns(x)
         )
@@ -151,14 +166,14 @@ class Imputer(nn.Module):
             return tabular.fit(self, x, progress, reading)
         if reading:
             x = containers.unmarked(x, containers.only_markers(reading))
-        if self._guesses_time:
+        if self.guesses_time:
             self.temporal = False
-        if self._learns_graph and is_labelled(x):
+        if self.learns_graph and is_labelled(x):
             names = list(map(str, getattr(x, "columns", ())))
             mask = mask[x.columns] if names and is_labelled(mask) else mask
             x, mask = (v if v is None else _checks.as_tensor(v, "The table") for v in (x, mask))
-            return self._fit_rows(x, mask, None, names, progress)
-        return self._fit_rows(x, mask, None, None, progress)
+            return self.fit_rows(x, mask, None, names, progress)
+        return self.fit_rows(x, mask, None, None, progress)
 
     def fill(self, table: Any, return_std: bool = False, **reading: Any) -> Any:
         """Fill a table as `dg.fill` does, and return it in the form that it came in.
@@ -181,7 +196,7 @@ class Imputer(nn.Module):
             from . import tabular
 
             return tabular.fill(self, table, return_std, reading)
-        markers = [*containers.only_markers(reading), *(self._habits or {}).get("missing", ())]
+        markers = [*containers.only_markers(reading), *(self.habits or {}).get("missing", ())]
         x = containers.unmarked(table, markers)
         return containers.like(table, self(x, return_std=return_std))
 
@@ -210,9 +225,9 @@ class Imputer(nn.Module):
         """
         x, y, observed = self._tables(x, mask, self.graph.num_nodes)
         estimate, informed = self._estimate(y, observed, return_std, denoise)
-        if self._bridge is not None and y.shape[1] > 1 and not informed.all():
-            levels = cast(self._means, y), cast(self._variances, y)
-            estimate = self._bridge(estimate, informed, *levels)
+        if self.bridge is not None and y.shape[1] > 1 and not informed.all():
+            levels = cast(self.node_means, y), cast(self.node_variances, y)
+            estimate = self.bridge(estimate, informed, *levels)
         self._report(estimate.values.isnan().any(0).any(0), "some rows", "they stay NaN there")
 
         observed, filled = (
@@ -226,7 +241,7 @@ class Imputer(nn.Module):
         return filled, std.masked_fill(observed, 0).masked_fill(filled.isnan(), math.nan)
 
     def __repr__(self) -> str:
-        if self._learns_graph and self._means.isnan().all():
+        if self.learns_graph and self.node_means.isnan().all():
             return "Imputer(no graph yet)"
         summary = f"{self.graph.num_nodes} nodes, {self.prior} prior" + ", temporal" * self.temporal
         if not math.isnan(self.expected_error):
@@ -250,30 +265,30 @@ class Imputer(nn.Module):
             coordinates=graph.coordinates,
             node_names=graph.node_names,
         )
-        self._harmonic = Harmonic(fixed.symmetrized())
-        self.register_module("_prior", None)
-        self.register_module("_bridge", Bridge(size, weight) if self.temporal else None)
-        self.register_buffer("_choice", fixed.edge_index.new_zeros(()))
-        self.register_buffer("_error", weight.new_tensor(math.nan))
-        self.register_buffer("_calibration", weight.new_ones(()))
-        for name in ("_means", "_variances"):
+        self.harmonic = Harmonic(fixed.symmetrized())
+        self.register_module("fitted_prior", None)
+        self.register_module("bridge", Bridge(size, weight) if self.temporal else None)
+        self.register_buffer("prior_code", fixed.edge_index.new_zeros(()))
+        self.register_buffer("held_out_error", weight.new_tensor(math.nan))
+        self.register_buffer("calibration", weight.new_ones(()))
+        for name in ("node_means", "node_variances"):
             self.register_buffer(name, weight.new_full((size,), math.nan))
 
     def _estimate(
         self, y: Tensor, observed: Tensor, variance: bool = False, denoise: bool = False
     ) -> tuple[Estimate, Tensor]:
         """The prior's estimate, and which cells the readings of their own row inform."""
-        prior = self._prior or self._harmonic
+        prior = self.fitted_prior or self.harmonic
         values, spread = prior(y, observed, variance, denoise) if len(y.flatten()) else (y, y)
         if spread is not None:
-            spread = spread * cast(self._calibration, y) ** 2
-        estimate, means = Estimate(values, spread), cast(self._means, y)
+            spread = spread * cast(self.calibration, y) ** 2
+        estimate, means = Estimate(values, spread), cast(self.node_means, y)
 
-        reached, unknown = self._harmonic.reached(observed), means.isnan()
+        reached, unknown = self.harmonic.reached(observed), means.isnan()
         if prior.has_history and (strange := unknown & reached).any():
-            estimate = _where(strange, self._harmonic(y, observed, variance, denoise), estimate)
+            estimate = _where(strange, self.harmonic(y, observed, variance, denoise), estimate)
         if (adrift := ~reached & (unknown | (not prior.has_history))).any():
-            estimate = _where(adrift, Estimate(means, cast(self._variances, y)), estimate)
+            estimate = _where(adrift, Estimate(means, cast(self.node_variances, y)), estimate)
         return estimate, ~adrift & observed.any(-1, keepdim=True)
 
     def _tables(self, x: Any, mask: Any, size: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -300,36 +315,38 @@ class Imputer(nn.Module):
 
     @eager
     @by_name(gaps=True)
-    def _fit_rows(
+    def fit_rows(
         self, x: Any, mask: Any, wanted: Tensor | None, names: list[str] | None, progress: bool
     ) -> Imputer:
-        """Fit to signals. Only `wanted` rows count towards the expected error."""
+        """Internal: fit to signals. Only `wanted` rows count towards the expected error."""
         from tqdm import tqdm
 
         with torch.inference_mode(False), torch.enable_grad():
             x = _checks.as_floating(x, "The signal")
-            size = x.shape[-1] if self._learns_graph and x.ndim else self._harmonic.graph.num_nodes
+            size = x.shape[-1] if self.learns_graph and x.ndim else self.harmonic.graph.num_nodes
             _, y, observed = self._tables(x, mask, size)
             y = y.detach().clone()
             if not observed.any():
                 raise ValueError("Imputer.fit needs at least one reading, but the table has none.")
-            if self._learns_graph:
+            if self.learns_graph:
                 self._adopt(from_signals(y, observed))
-                self._harmonic.graph.node_names = names or None
+                self.harmonic.graph.node_names = names or None
             self._require_room(y)
             self.to(y.device, y.dtype)
             bar = tqdm(desc="Fitting", total=learning.ROUNDS, delay=3, disable=not progress)
-            with bar, torch.device(y.device):  # older optimisers use the default device
+            # Older optimisers use the default device. Setting one slows every call of torch.
+            usual = torch.empty(0).device == y.device
+            with bar, contextlib.nullcontext() if usual else torch.device(y.device):
                 self._fit_prior(y, observed, bar.update)
                 self._fit_empty_rows(y, observed, wanted)
-        self._report(self._means.isnan(), "the fitted table", "they get no prior")
+        self._report(self.node_means.isnan(), "the fitted table", "they get no prior")
         return self
 
     def _fit_prior(self, y: Tensor, observed: Tensor, tick: Any) -> None:
         prior, holdout, best = selection.choose(
             y,
             observed,
-            self._harmonic,
+            self.harmonic,
             self._build_frame,
             self.method,
             self.temporal,
@@ -337,12 +354,12 @@ class Imputer(nn.Module):
             self.seed,
             tick,
         )
-        self._prior = prior
-        self._choice = self._choice.new_tensor(
+        self.fitted_prior = prior
+        self.prior_code = self.prior_code.new_tensor(
             0 if prior is None else 2 if isinstance(prior, Sparse) else 1
         )
-        self._error = y.new_tensor(holdout.error(best.values))
-        self._calibration = y.new_tensor(holdout.calibration(best))
+        self.held_out_error = y.new_tensor(holdout.error(best.values))
+        self.calibration = y.new_tensor(holdout.calibration(best))
         self._remember_levels(y, observed)
 
     def _fit_empty_rows(self, y: Tensor, observed: Tensor, wanted: Tensor | None) -> None:
@@ -352,76 +369,88 @@ class Imputer(nn.Module):
             estimate, informed = self._estimate(y, observed)
             return estimate.values, informed
 
-        self._bridge = Bridge(y.shape[-1], y) if self.temporal else None
-        error = float(self._variances.mean().sqrt())  # that of the nodes' means
-        if self._bridge is not None:
+        self.bridge = Bridge(y.shape[-1], y) if self.temporal else None
+        error = float(self.node_variances.mean().sqrt())  # that of the nodes' means
+        if self.bridge is not None:
             generator = torch.Generator().manual_seed(self.seed)
-            error = self._bridge.fit(y, observed, self._means, fill, generator)
+            error = self.bridge.fit(y, observed, self.node_means, fill, generator)
         gaps = (~observed & observed.any(0).any(0)).sum(-1)
         gaps = gaps if wanted is None else gaps * wanted.view_as(gaps).to(gaps)
         share = float((gaps * ~observed.any(-1)).sum() / gaps.sum().clamp_min(1))
         if share:
             among_others = (1 - share) * self.expected_error**2 if share < 1 else 0
-            self._error.fill_(math.sqrt(among_others + share * error**2))
+            self.held_out_error.fill_(math.sqrt(among_others + share * error**2))
 
     def _remember_levels(self, y: Tensor, observed: Tensor) -> None:
         count = observed.sum((0, 1))
         means = y.sum((0, 1)) / count.clamp_min(1)
         pooled = y[observed].var() if count.sum() > 1 else math.inf
         variances = (((y - means) * observed).square().sum((0, 1)) + pooled) / count.clamp_min(1)
-        known = self._harmonic.reached(count > 0)
-        self._means = self._harmonic(means, count > 0).values.masked_fill(~known, math.nan)
-        self._variances = variances
+        known = self.harmonic.reached(count > 0)
+        self.node_means = self.harmonic(means, count > 0).values.masked_fill(~known, math.nan)
+        self.node_variances = variances
 
     def _build_frame(self) -> Frame:
-        if self._frame is not None:
-            return self._frame
-        graph = self._harmonic.graph
+        if self.given_frame is not None:
+            return self.given_frame
+        graph = self.harmonic.graph
         return LiDGFF(
             GFB(graph, num_vectors=self.num_vectors and min(self.num_vectors, graph.num_nodes))
         )
 
     def _report(self, nodes: Tensor, where: str, outcome: str) -> None:
         if nodes.any():
+            names, numbers = self.graph.node_names, nodes.nonzero()[:, 0].tolist()
+            which = listed((names[i] if names else i for i in numbers), 20)
             warn(
                 f"In {where}, the connected component of these nodes has no reading, so {outcome}: "
-                f"{self.graph._name_nodes(nodes.nonzero()[:, 0])}. Link them to an observed node.",
+                f"{which}. Link them to an observed node.",
                 UnobservedWarning,
             )
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._habits is not None:  # as bytes, since a state dict should hold tensors alone
-            text = json.dumps(self._habits).encode()
-            destination[prefix + "_habits"] = torch.frombuffer(bytearray(text), dtype=torch.uint8)
+        if self.habits is not None:
+            destination[prefix + "habits"] = as_bytes(self.habits)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+    def _make_room(self, state: dict[str, Any], prefix: str) -> None:
         # What is stored decides which submodules there must be to receive it.
-        if prefix + "_means" in state:
-            text, size = state.pop(prefix + "_habits", None), len(state[prefix + "_means"])
-            self._habits = None if text is None else json.loads(bytes(text.tolist()))
-            bridged = prefix + "_bridge.rate" in state
-            self.temporal = bridged if self._guesses_time else self.temporal
-            if self._learns_graph:
+        if prefix + "node_means" in state:
+            text, size = state.pop(prefix + "habits", None), len(state[prefix + "node_means"])
+            self.habits = None if text is None else from_bytes(text)
+            bridged = prefix + "bridge.rate" in state
+            self.temporal = bridged if self.guesses_time else self.temporal
+            if self.learns_graph:
                 index, weight = (
-                    state[f"{prefix}_harmonic.graph.{k}"] for k in ("edge_index", "_values")
+                    state[f"{prefix}harmonic.graph.{k}"] for k in ("edge_index", "raw_weights")
                 )
-                names = (self._habits or {}).get("nodes")
+                names = (self.habits or {}).get("nodes")
                 self._adopt(Graph.from_edges(index, weight, size, node_names=names))
-            self._bridge = Bridge(size, self._means) if bridged and self.temporal else None
+            self.bridge = Bridge(size, self.node_means) if bridged and self.temporal else None
         if (
-            prefix + "_choice" in state
-            and (choice := _PRIORS[state[prefix + "_choice"]]) != self.prior
+            prefix + "prior_code" in state
+            and (choice := _PRIORS[state[prefix + "prior_code"]]) != self.prior
         ):
             if choice == "harmonic":
-                self._prior = None
+                self.fitted_prior = None
             elif choice == "sparse":
-                self._prior = Sparse(self._build_frame())
+                self.fitted_prior = Sparse(self._build_frame())
             elif self.num_vectors:
-                self._prior = LowRank(self._build_frame(), self._harmonic)
+                self.fitted_prior = LowRank(self._build_frame(), self.harmonic)
             else:
-                self._prior = Learned(self._harmonic.graph, self.temporal).requires_grad_(False)
-        super()._load_from_state_dict(state, prefix, *args)
+                self.fitted_prior = Learned(self.harmonic.graph, self.temporal).requires_grad_(
+                    False
+                )
+
+    def _sizes(self) -> kinds.Sizes:
+        return {"N": self.harmonic.num_nodes, "P": len(_PRIORS)}
+
+    def _is_consistent(self) -> bool:
+        size, names = self.harmonic.num_nodes, (self.habits or {}).get("nodes")
+        sizes = {part.num_nodes for part in (self.given_frame, self.fitted_prior) if part}
+        sizes |= {size if names is None else len(names)}
+        sizes |= {size if self.bridge is None else len(self.bridge.drift)}
+        return sizes <= {size} and (self.fitted_prior is None) == (self.prior == "harmonic")
 
 
 def _where(cells: Tensor, inside: Estimate, outside: Estimate) -> Estimate:

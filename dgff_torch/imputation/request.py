@@ -10,7 +10,7 @@ import torch
 
 from .. import _checks
 from .._names import is_labelled
-from ..frames.frame import Frame
+from ..frames.frame import Frame, graph_of
 from ..graphs.graph import Graph
 from ..graphs.neighbours import knn
 from ..tables.dataframes import array_sheet, frame_sheet
@@ -40,7 +40,10 @@ class Request:
         self.options = options
         # Bad options are refused here, before any table is read.
         self.temporal: bool | None = Imputer(None, temporal, **options).temporal
-        truncated = isinstance(graph, Frame) and _basis(graph).num_vectors < graph.num_nodes
+        truncated = (
+            isinstance(graph, Frame)
+            and getattr(graph, "basis", graph).num_vectors < graph.num_nodes
+        )
         if temporal == "auto" and not (options.get("num_vectors") or truncated):
             self.temporal = None
 
@@ -66,7 +69,7 @@ class Request:
             return graph, Readings(found, grid, graph.node_names or [], nodes)
         known = tabular.Nodes()
         if source is not None:
-            own = source if isinstance(source, Graph) else _basis(source).graph
+            own = source if isinstance(source, Graph) else graph_of(source)
             known = tabular.Nodes(own.num_nodes, own.node_names)
         return source, known.read(table, hints, self.temporal)
 
@@ -129,8 +132,4 @@ def fitted(
         empty = Graph.from_edges([[], []], None, y.shape[-1], node_names=readings.names)
         return Imputer(empty if graph is None else graph)
     imputer = Imputer(graph, readings.table.axis.temporal, **options)
-    return imputer._fit_rows(y, None, wanted, readings.names, progress)
-
-
-def _basis(frame: Frame) -> Any:
-    return getattr(frame, "basis", frame)
+    return imputer.fit_rows(y, None, wanted, readings.names, progress)

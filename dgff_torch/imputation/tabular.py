@@ -42,15 +42,15 @@ Filler = Callable[..., Any]
 def fit(imputer: Imputer, table: Any, progress: bool, options: dict[str, Any]) -> Imputer:
     """`Imputer.fit` for a DataFrame."""
     hints, nodes = only_hints(options, "Imputer.fit"), Nodes()
-    if not imputer._learns_graph:
+    if not imputer.learns_graph:
         nodes = Nodes(imputer.graph.num_nodes, imputer.graph.node_names)
-    guessing = imputer._guesses_time and not imputer.num_vectors
+    guessing = imputer.guesses_time and not imputer.num_vectors
     with speaking_python(hints):
         readings = nodes.read(table, hints, None if guessing else imputer.temporal, lenient=True)
         require_one_series(readings.table, "let dg.fill fit and fill each")
         imputer.temporal = readings.table.axis.temporal
         y, wanted = readings.sample(0, readings.length)
-        imputer._fit_rows(y, None, wanted, readings.names, progress)
+        imputer.fit_rows(y, None, wanted, readings.names, progress)
     Habits.learned(readings, guessing).attach(imputer)
     return imputer
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .. import storage
 from ..graphs.graph import Graph
 from ..imputation.imputer import Imputer, UnobservedWarning
 from ..imputation.tabular import require_one_series
+from ..storage import files as storage
 from ..tables import suspects
 from ..tables.files.opening import open_sheet
 from ..tables.grid import Grid

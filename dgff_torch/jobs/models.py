@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..frames import analytic
+from ..frames import analytic, frame
 from ..frames.frame import Frame
 from ..frames.interpolated import LiDGFF, LrLiDGFF, MagDGFF
 from ..frames.laplacian import GFB, MagGFB
@@ -96,8 +96,7 @@ def configure(model: object, options: Options) -> Model:
 
 
 def graph_of(model: Model) -> Graph:
-    holder = model if isinstance(model, Imputer) else getattr(model.frame, "basis", model.frame)
-    return cast(Graph, holder.graph)
+    return model.graph if isinstance(model, Imputer) else frame.graph_of(model.frame)
 
 
 def describe(model: Model, together: bool) -> str:
@@ -113,7 +112,7 @@ def fill(model: Model, y: Tensor, together: bool = False, return_std: bool = Fal
     with warnings.catch_warnings(record=True) as caught:  # the summary reports what they say
         warnings.simplefilter("always")
         if isinstance(model, SparseRecovery):
-            solution = model._run(y[gaps], None, None, None, settle=False)
+            solution = model.run(y[gaps], None, None, None, settle=False)
             values, failed = y.clone(), gaps.masked_scatter(gaps, ~solution.converged)
             values[gaps] = solution.signal
             # Where a whole component has no reading, l1 gives zeros that mean nothing.

@@ -71,7 +71,7 @@ def summary(
         )
     if blank:
         lines.append(f"Rows with no reading at all: {blank:,}")
-        if isinstance(model, Imputer) and not (job.together and model._bridge):
+        if isinstance(model, Imputer) and not (job.together and model.bridge):
             lines[-1] += ". They are not bridged in time, for which fit with --temporal."
     if left:
         columns = sorted({column for chunk in chunks for column in chunk["left in"]})

@@ -3,20 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._runtime import cast, keep, working_dtype
-from ..frames.frame import Frame
+from .._runtime import cast, double, keep, working_dtype
+from ..filters.formula import Formula
+from ..filters.polynomial import Polynomial
+from ..frames.frame import Frame, operator_for
 from ..solvers import l1
 from ..solvers.l1.problem import Problem
 from ..solvers.operators import Dense, Operator
+from ..storage import kinds
 
 #: A value per frame vector, or a function (or module) that maps the frequencies to such values.
 Response = Tensor | Callable[[Tensor], Tensor]
+
+
+class _Tabulated(kinds.Kind):
+    """A user's own function, stored as its values; unless the frequencies may yet change."""
+
+    def storable(self, module: Any, value: Any) -> Any:
+        if isinstance(value, nn.Module) or not callable(value) or list(module.frame.parameters()):
+            return value
+        return evaluate(value, double(module.frame.frequencies), "A response")
+
+
+#: How a response is stored: as one of `filters`, or by a layer with a frame as its values too.
+FILTER = kinds.Child(Formula, Polynomial)
+RESPONSE = (
+    FILTER
+    | kinds.Numbers("")
+    | kinds.Numbers("... K")
+    | _Tabulated("a function's values", lambda _: False)
+)
+
+
+class Terms(NamedTuple):
+    """An l1 problem as a user states it, but for its frame and signals."""
+
+    eps: Any
+    penalty: Any
+    weights: Any
+    #: If positive, a signal with m readings gets eps = 0.9 noise sqrt(m).
+    noise: float = 0.0
 
 
 def keep_response(module: nn.Module, name: str, response: Any) -> None:
@@ -61,13 +92,13 @@ def check_weights(weights: Any, frequencies: Tensor) -> Tensor:
     return values
 
 
-def pose(
-    frame: Any, y: Any, mask: Any, eps: Any, penalty: Any, weights: Any
-) -> tuple[Operator, Problem, Tensor]:
+def pose(frame: Any, y: Any, mask: Any, terms: Terms) -> tuple[Operator, Problem, Tensor]:
     """Check a user's l1 problem on a frame or matrix. Return the signals too, for their shape."""
-
     matrix = None if isinstance(frame, Frame) else _matrix_operator(frame)
     y, observed = _checks.readings(y, mask, frame.num_nodes if matrix is None else matrix.rows)
+    eps, penalty, weights, noise = terms
+    if noise:
+        eps = 0.9 * noise * observed.sum(-1).to(working_dtype(y.real)).sqrt()
     eps, penalty = check_fidelity(eps, penalty)
     if weights is not None:
         if matrix is not None and callable(weights):
@@ -85,7 +116,7 @@ def pose(
                 f"{name} has batch shape {tuple(shape)}, which does not broadcast to the signals' "
                 f"{tuple(batch)}. Pass one for all signals, or one per signal."
             )
-    operator = frame._operator_for(y) if matrix is None else matrix
+    operator = operator_for(frame, y) if matrix is None else matrix
     return *l1.pose(operator, y, observed, eps, penalty, weights), y
 
 
@@ -95,11 +126,4 @@ def _matrix_operator(value: Any) -> Operator:
             f"Expected a dg.Frame or a matrix, but got a {type(value).__name__}. "
             "Make a frame from a graph, as in dg.LiDGFF(graph)."
         )
-    matrix = _checks.as_floating(value, "The frame")
-    if matrix.ndim != 2 or matrix.numel() == 0:
-        raise ValueError(f"The matrix must have shape (N, K), but has {tuple(matrix.shape)}.")
-    if matrix.layout != torch.strided:
-        matrix = matrix.to_dense()
-    if not matrix.isfinite().all():
-        raise ValueError(f"The matrix is not finite at {_checks.first(~matrix.isfinite())}.")
-    return Dense(matrix)
+    return Dense(_checks.matrix(value))

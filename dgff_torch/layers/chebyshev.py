@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import _checks
 from .._columns import by_name
@@ -14,10 +15,13 @@ from .._runtime import as_signal, cast, eager, working_dtype
 from ..graphs import laplacians
 from ..graphs.graph import Graph, require_graph
 from ..solvers.linear.polynomial import chebyshev_series
+from ..storage import kinds
+from ..storage.storable import Storable
+from .arguments import FILTER
 from .filtering import gains_at
 
 
-class ChebyshevFilter(nn.Module):
+class ChebyshevFilter(Storable, stored_as="ChebyshevFilter"):
     """Approximate `SpectralFilter(GFB(graph), response)` by a polynomial in the sparse Laplacian.
 
     It costs `order` sparse products, and is differentiable in the signal, the response and the
@@ -38,6 +42,14 @@ class ChebyshevFilter(nn.Module):
         >>> smooth(torch.tensor([4.0, 0.0])).round(decimals=4)
         tensor([3., 1.])
     """
+
+    stores: ClassVar = {
+        "graph": kinds.Child(Graph),
+        "response": FILTER,
+        "order": kinds.Integer(),
+        "normalized": kinds.FLAG,
+        "max_frequency": kinds.Number() | kinds.NOTHING,
+    }
 
     def __init__(
         self,

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import _checks
 from .._columns import by_name
@@ -14,11 +15,13 @@ from ..frames.frame import Frame, require_frame
 from ..frames.laplacian import LaplacianBasis
 from ..solvers import l1
 from ..solvers.eigen import gradient as eigen_gradient
+from ..storage import kinds
+from ..storage.storable import Storable
 from . import arguments
 from .arguments import Response
 
 
-class SpectralFilter(nn.Module):
+class SpectralFilter(Storable, stored_as="SpectralFilter"):
     """Scale each coefficient of a signal by a gain, and synthesize: F diag(h) frame(x).
 
     On a basis this is graph spectral (GS) filtering. On a redundant frame it is the paper's DGS
@@ -36,6 +39,13 @@ class SpectralFilter(nn.Module):
         >>> smooth(torch.tensor([4.0, 0.0]))
         tensor([3.0000, 1.0000])
     """
+
+    stores: ClassVar = {
+        "frame": kinds.Child(Frame),
+        "response": arguments.RESPONSE,
+        "tol": kinds.Number(0, 1),
+        "max_iter": kinds.Integer(),
+    }
 
     response: Response
 
@@ -63,25 +73,34 @@ class SpectralFilter(nn.Module):
         gains = gains_at(self.response, frequencies)
         bank = gains.reshape(-1, frame.num_vectors)
         signals = x.to(working_dtype(x))
-        if isinstance(frame, LaplacianBasis) and frame._training_now and observed.all():
+        if isinstance(frame, LaplacianBasis) and frame.training_now and observed.all():
             filtered = self._through_laplacian(frame, signals, frequencies, bank)
         else:
-            a = frame(signals, observed, tol=self.tol, max_iter=self.max_iter)
+            a = self._analyse(signals, observed)
             filtered = frame.synthesize(a.unsqueeze(-2) * bank)
         return as_signal(filtered.reshape(*x.shape[:-1], *gains.shape[:-1], frame.num_nodes), x)
+
+    def _analyse(self, x: Tensor, observed: Tensor) -> Tensor:
+        """The frame's coefficients, without a second check unless a subclass has its own way."""
+        if type(self.frame).forward is not Frame.forward:
+            return self.frame(x, observed, tol=self.tol, max_iter=self.max_iter)
+        return self.frame.analyse(x, observed, l1.Settings.checked(self.tol, self.max_iter))
 
     def _through_laplacian(
         self, basis: LaplacianBasis, x: Tensor, frequencies: Tensor, bank: Tensor
     ) -> Tensor:
         """The same values, with a gradient that stays exact at repeated eigenvalues."""
-        vectors = cast(basis._decomposition()[1], x)
+        vectors = cast(basis.decomposition()[1], x)
         dtype = torch.promote_types(torch.promote_types(vectors.dtype, x.dtype), bank.dtype)
         rows = x.reshape(math.prod(x.shape[:-1]), basis.num_nodes).to(dtype)
         slopes = _slopes(self.response, frequencies)
-        matrix = basis._laplacian(frequencies)
+        matrix = basis.laplacian(frequencies)
         return eigen_gradient.filter_bank(
             matrix, frequencies, vectors.to(dtype), bank, slopes, rows
         )
+
+    def _sizes(self) -> kinds.Sizes:
+        return {"K": self.frame.num_vectors}
 
 
 def gains_at(response: Response, frequencies: Tensor) -> Tensor:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import _checks
 from .._columns import by_name
@@ -15,6 +15,8 @@ from ..frames.frame import Frame, require_frame
 from ..solvers.linear.conditioning import from_covariance
 from ..solvers.linear.conjugate import solve_definite
 from ..solvers.operators import Operator, Product
+from ..storage import kinds
+from ..storage.storable import Storable
 from . import arguments
 from .arguments import Response
 
@@ -23,7 +25,7 @@ _DIRECT_UP_TO = 500
 _JITTER = 1e-12
 
 
-class GaussianRecovery(nn.Module):
+class GaussianRecovery(Storable, stored_as="GaussianRecovery"):
     """The Gaussian counterpart of `SparseRecovery`: the mean of F a given noisy readings of it.
 
     The coefficients a have mean zero. The result is differentiable in the signal, the variances,
@@ -44,6 +46,15 @@ class GaussianRecovery(nn.Module):
         >>> layer(torch.tensor([2.0, torch.nan])).round(decimals=4)
         tensor([2., 1.])
     """
+
+    stores: ClassVar = {
+        "frame": kinds.Child(Frame),
+        "variances": arguments.RESPONSE | kinds.NOTHING,
+        "noise": kinds.Number() | kinds.Floats("..."),
+        "tol": kinds.Number(0, 1),
+        "max_iter": kinds.Integer(),
+        "method": kinds.Choice("auto", "direct", "cg"),
+    }
 
     variances: Response | None
     noise: float | Tensor
@@ -75,7 +86,7 @@ class GaussianRecovery(nn.Module):
         y, observed = _checks.readings(y, mask, self.frame.num_nodes)
         rows = double(y).reshape(math.prod(y.shape[:-1]), y.shape[-1])
         observed = observed.reshape(rows.shape).to(rows.device)
-        operator = self.frame._operator(rows)
+        operator = self.frame.operator(rows)
         variances = operator.pack(self._variances(cast(self.frame.frequencies, rows)))
         noise = cast(self.noise, rows) if isinstance(self.noise, Tensor) else self.noise
         noise = noise**2 + _JITTER * variances.detach().sum() / operator.rows
@@ -146,6 +157,9 @@ class GaussianRecovery(nn.Module):
             lambda r: observed * synthesize(sharpness * analyse(r)),
         )
         return synthesize(variances * analyse(pull))
+
+    def _sizes(self) -> kinds.Sizes:
+        return {"K": self.frame.num_vectors}
 
 
 def deviation(variance: Tensor) -> Tensor:

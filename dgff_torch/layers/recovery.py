@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from .. import _checks
 from .._columns import by_name
-from .._runtime import eager, keep, working_dtype
+from .._runtime import eager, keep
 from ..frames.frame import Frame, require_frame
 from ..solvers import l1
 from ..solvers.operators import Operator
 from ..solvers.solution import Solution
+from ..storage import kinds
+from ..storage.storable import Storable
 from . import arguments
-from .arguments import Response
+from .arguments import Response, Terms
 
 
 @by_name(answers=True, gaps=True)
@@ -56,11 +58,18 @@ def solve_l1(
         tensor([0., 0., 5.])
     """
     settings = l1.Settings.checked(tol, max_iter, method)
-    return _solve(frame_or_matrix, y, mask, eps, penalty, weights, settings, init)
+    return _solve(frame_or_matrix, y, mask, Terms(eps, penalty, weights), settings, init)
 
 
-class L1Layer(nn.Module):
+class L1Layer(Storable):
     """Holds a frame and the terms of an l1 problem on it."""
+
+    stores: ClassVar = {
+        "frame": kinds.Child(Frame),
+        "eps": kinds.Number() | kinds.Floats("..."),
+        "penalty": kinds.Number() | kinds.Floats("...") | kinds.NOTHING,
+        "weights": arguments.RESPONSE | kinds.NOTHING,
+    }
 
     eps: float | Tensor
     penalty: float | Tensor | None
@@ -77,11 +86,11 @@ class L1Layer(nn.Module):
             with torch.no_grad():
                 arguments.check_weights(self.weights, frame.frequencies)
 
-    def _terms(self, eps: Any) -> tuple[Any, Any, Any]:
-        """eps, penalty and weights. A parameter trained below zero counts by its size."""
+    def _terms(self, eps: Any) -> Terms:
+        """The layer's own, unless eps is given. A parameter trained below 0 counts by its size."""
         own = (self.eps, self.penalty)
         own_eps, penalty = (x.abs() if isinstance(x, nn.Parameter) else x for x in own)
-        return own_eps if eps is None else eps, penalty, self.weights
+        return Terms(own_eps if eps is None else eps, penalty, self.weights)
 
     def extra_repr(self) -> str:
         name, value = ("eps", self.eps) if self.penalty is None else ("penalty", self.penalty)
@@ -89,8 +98,11 @@ class L1Layer(nn.Module):
             f"{name}=tensor{tuple(value.shape)}" if isinstance(value, Tensor) else f"{name}={value}"
         )
 
+    def _sizes(self) -> kinds.Sizes:
+        return {"K": self.frame.num_vectors}
 
-class SparseRecovery(L1Layer):
+
+class SparseRecovery(L1Layer, stored_as="SparseRecovery"):
     """`solve_l1` as a layer: the paper's recovery of signals with gaps or noise.
 
     `eps`, `weights` and `penalty` train if they are parameters, and `weights` if it is a module.
@@ -111,6 +123,14 @@ class SparseRecovery(L1Layer):
         >>> SparseRecovery(frame)(torch.tensor([2.0, torch.nan, 2.0])).round(decimals=2)
         tensor([2., 2., 2.])
     """
+
+    stores: ClassVar = {
+        "tol": kinds.Number(0, 1),
+        "max_iter": kinds.Integer(),
+        "method": kinds.Choice("auto", "paper"),
+        "noise": kinds.Number(),
+        "habits": kinds.HABITS | kinds.ABSENT,
+    }
 
     def __init__(
         self,
@@ -136,7 +156,7 @@ class SparseRecovery(L1Layer):
         self, y: Tensor, mask: Tensor | None = None, *, eps: float | Tensor | None = None
     ) -> Tensor:
         """Recover signals of shape (..., N). `eps` replaces the layer's own for this call."""
-        return self._run(y, mask, eps, None, settle=False).signal
+        return self.run(y, mask, eps, None, settle=False).signal
 
     @by_name(answers=True, gaps=True)
     def solve(
@@ -148,14 +168,13 @@ class SparseRecovery(L1Layer):
         eps: float | Tensor | None = None,
     ) -> Solution:
         """Recover signals, and return their coefficients and status too. `init` starts warm."""
-        return self._run(y, mask, eps, init, settle=True)
+        return self.run(y, mask, eps, init, settle=True)
 
-    def _run(self, y: Tensor, mask: Any, eps: Any, init: Any, settle: bool) -> Solution:
+    def run(self, y: Tensor, mask: Any, eps: Any, init: Any, settle: bool) -> Solution:
+        """Internal: `solve`. Without `settle`, the coefficients are any that give the signal."""
         settings = l1.Settings.checked(self.tol, self.max_iter, self.method)
-        if eps is None and self.noise:
-            y, mask = _checks.readings(y, mask, self.frame.num_nodes)
-            eps = 0.9 * self.noise * mask.sum(-1).to(working_dtype(y.real)).sqrt()
-        return _solve(self.frame, y, mask, *self._terms(eps), settings, init, settle)
+        terms = self._terms(eps)._replace(noise=self.noise if eps is None else 0.0)
+        return _solve(self.frame, y, mask, terms, settings, init, settle)
 
 
 @eager
@@ -163,14 +182,12 @@ def _solve(
     frame: Any,
     y: Any,
     mask: Any,
-    eps: Any,
-    penalty: Any,
-    weights: Any,
+    terms: Terms,
     settings: l1.Settings,
     init: Any,
     settle: bool = True,
 ) -> Solution:
-    operator, problem, y = arguments.pose(frame, y, mask, eps, penalty, weights)
+    operator, problem, y = arguments.pose(frame, y, mask, terms)
     start = None if init is None else _warm_start(init, operator, y)
     return l1.solve(operator, problem, y, settings, start, settle)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -10,15 +11,16 @@ from torch import Tensor, nn
 from .. import _checks
 from .._columns import by_name
 from .._runtime import as_signal, cast, eager
-from ..frames.frame import Frame
+from ..frames.frame import Frame, operator_for
 from ..solvers import l1
 from ..solvers.prox import shrink, shrink_norm
+from ..storage import kinds
 from . import arguments
 from .arguments import Response
 from .recovery import L1Layer
 
 
-class UnrolledRecovery(L1Layer):
+class UnrolledRecovery(L1Layer, stored_as="UnrolledRecovery"):
     """The first steps towards `SparseRecovery`'s result, differentiated step by step.
 
     Its cost is fixed, and its memory in training grows with `steps`. The other arguments are
@@ -38,6 +40,8 @@ class UnrolledRecovery(L1Layer):
         tensor([2., 2., 2.])
     """
 
+    stores: ClassVar = {"log_step_sizes": kinds.Floats("S 2")}
+
     def __init__(
         self,
         frame: Frame,
@@ -48,7 +52,7 @@ class UnrolledRecovery(L1Layer):
     ) -> None:
         super().__init__(frame, eps, weights, penalty)
         like = frame.frequencies.detach()
-        size = frame._operator_for(like).squared_norm
+        size = operator_for(frame, like).squared_norm
         primal = (size * frame.num_nodes) ** -0.5
         sizes = like.new_tensor([math.log(primal), math.log(0.99 / (size * primal))])
         self.log_step_sizes = nn.Parameter(sizes.repeat(_checks.integer(steps, "steps"), 1))
@@ -59,7 +63,7 @@ class UnrolledRecovery(L1Layer):
         self, y: Tensor, mask: Tensor | None = None, *, eps: float | Tensor | None = None
     ) -> Tensor:
         """Recover signals of shape (..., N). `eps` replaces the layer's own for this call."""
-        operator, problem, y = arguments.pose(self.frame, y, mask, *self._terms(eps))
+        operator, problem, y = arguments.pose(self.frame, y, mask, self._terms(eps))
         problem, unit, _ = l1.normalise(operator, problem)
         weights = unit.new_ones(()) if problem.weights is None else problem.weights
         a = mirror = problem.y.new_zeros(len(unit), operator.columns)

@@ -4,6 +4,6 @@ A `Sheet` (`files/`, `dataframes.py`) is a header and blocks of cells. `roles.py
 columns mean, `times/` puts its times on an axis, and `Table` gives every cell its place in a
 `Grid` of numbers. `networks/` reads the graph and matches it to the table. Start at `table.py`.
 
-It imports `graphs/` and nothing below that. Pyarrow is loaded with it, so import it where it is
-used.
+It imports `graphs/` and what that imports. Arrow and pandas are loaded with it, so import it where
+it is used.
 """

@@ -30,7 +30,7 @@ class Habits:
 
     @classmethod
     def of(cls, module: nn.Module) -> Habits:
-        return cls(**(getattr(module, "_habits", None) or {}))
+        return cls(**(getattr(module, "habits", None) or {}))
 
     @classmethod
     def learned(cls, readings: Readings, time_guessed: bool) -> Habits:
@@ -41,7 +41,7 @@ class Habits:
         return cls(names, columns, list(table.hints.missing), value, step, time_guessed)
 
     def attach(self, module: nn.Module) -> None:
-        vars(module)["_habits"] = asdict(self)
+        vars(module)["habits"] = asdict(self)
 
     @property
     def interval(self) -> Step | None:

@@ -76,9 +76,9 @@ def test_a_state_dict_from_before_the_bridge_gives_what_it_gave():
     y = randn(40, 6).cumsum(0)
     y[20] = math.nan
     imputer = dg.Imputer(GRAPH, temporal=True).fit(y)
-    state = {key: x for key, x in imputer.state_dict().items() if "_bridge" not in key}
-    state = {key: x for key, x in state.items() if "_prior" not in key} | {
-        "_choice": torch.tensor(0)
+    state = {key: x for key, x in imputer.state_dict().items() if "bridge" not in key}
+    state = {key: x for key, x in state.items() if "fitted_prior" not in key} | {
+        "prior_code": torch.tensor(0)
     }
     imputer.load_state_dict(state)
     assert_close(imputer(y)[20], y.nanmean(0))

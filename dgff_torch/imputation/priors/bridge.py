@@ -5,12 +5,15 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from ..._runtime import cast
 from ...solvers.prox import divide
+from ...storage import kinds
+from ...storage.storable import Storable
 from .holdout import Z_90
 from .prior import Estimate
 
@@ -27,13 +30,18 @@ _HIDDEN, _TRIAL_CELLS, _MOST_TRIALS = 0.12, 100_000, 4
 RowFill = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
-class Bridge(nn.Module):
+class Bridge(Storable, stored_as="Bridge"):
     """An Ornstein-Uhlenbeck bridge, node by node, between the nearest informed rows.
 
     A cell a rows after one and b rows before the next gives the first the weight
     sinh(rate b) / sinh(rate (a + b)), and likewise the second; the rest goes to the node's mean.
     That is the straight line at rate 0. `share` weighs the bridge against the prior's estimate.
     """
+
+    stores: ClassVar = {
+        **dict.fromkeys(("rate", "share"), kinds.Floats("")),
+        "drift": kinds.Floats("N"),
+    }
 
     rate: Tensor
     share: Tensor

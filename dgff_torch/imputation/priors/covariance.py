@@ -2,34 +2,44 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from ... import filters
 from ..._runtime import eager
+from ...filters.polynomial import Polynomial
 from ...frames.interpolated import LiDGFF
 from ...frames.laplacian import GFB
 from ...graphs.graph import Graph
+from ...storage import kinds
+from ...storage.storable import Storable
 
 
-class GraphCovariance(nn.Module):
+class GraphCovariance(Storable, stored_as="GraphCovariance"):
     """G (F diag(v(f)) F^T + D) G, with F the LiDGFF of a graph whose weights are learned.
 
     G holds the nodes' gains and D their own noise. `mixing` is the logit of the share of the
     variance that the LiDGFF's intermediate vectors carry.
     """
 
-    _given_weights: Tensor
-    _knee: Tensor
+    stores: ClassVar = {
+        "frame": kinds.Child(LiDGFF),
+        "response": kinds.Child(Polynomial),
+        "given_weights": kinds.Floats("W"),
+        **dict.fromkeys(("log_gains", "log_noise"), kinds.Floats("N")),
+        **dict.fromkeys(("knee", "mixing"), kinds.Floats("")),
+    }
+
+    given_weights: Tensor
+    knee: Tensor
 
     def __init__(self, graph: Graph) -> None:
         super().__init__()
         size, weight = graph.num_nodes, graph.edge_weight.detach()
         learnable = Graph.from_edges(graph.edge_index, weight, size, learnable=True)
         self.frame = LiDGFF(GFB(learnable), learnable=True)
-        self.register_buffer("_given_weights", learnable._values.detach().clone())
+        self.register_buffer("given_weights", learnable.raw_weights.detach().clone())
 
         # Variance falls as a power of the frequency, so the response is a function of its log.
         frequencies = self.frame.basis.frequencies.detach()
@@ -39,9 +49,9 @@ class GraphCovariance(nn.Module):
             if len(positive)
             else weight.new_ones(())
         )
-        self.register_buffer("_knee", knee)
+        self.register_buffer("knee", knee)
         with torch.device(weight.device):
-            self.response = filters.Polynomial(6, None, True, None).to(weight)
+            self.response = Polynomial(6, None, True, None).to(weight)
         with torch.no_grad():
             start = self.response.coefficients
             start.copy_(torch.linspace(0, -7, 7, dtype=weight.dtype, device=weight.device))
@@ -74,15 +84,18 @@ class GraphCovariance(nn.Module):
         """Twice the negative log posterior per row, given the second moments of `count` rows."""
         fit = _Misfit.apply(self(interpolated), moments)
         spreads = (
-            (self.frame.basis.graph._values - self._given_weights, 1.0),
+            (self.frame.basis.graph.raw_weights - self.given_weights, 1.0),
             (self.log_noise, 1.0),
             (self.log_gains, 4.0),
         )
         prior = sum(strength * (x - x.mean()).square().sum() for x, strength in spreads)
-        return fit + (prior + self.frame._tilt.square().sum()) / count
+        return fit + (prior + self.frame.tilt.square().sum()) / count
 
     def _variances(self, frequencies: Tensor) -> Tensor:
-        return self.response(torch.log1p(frequencies / self._knee))
+        return self.response(torch.log1p(frequencies / self.knee))
+
+    def _sizes(self) -> kinds.Sizes:
+        return {"N": self.frame.num_nodes, "W": self.frame.basis.graph.raw_weights.numel()}
 
 
 class _Misfit(torch.autograd.Function):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -12,21 +14,28 @@ from ...solvers.linear.conditioning import from_precision
 from ...solvers.linear.conjugate import Map, solve_definite
 from ...solvers.linear.sparse import SparseMatrix
 from ...solvers.prox import divide, dot
+from ...storage import kinds
 from .prior import Estimate, Prior
 
 _EXACT_VARIANCE_UP_TO = 1000
 _CACHED_CELLS = 2**18
 
 
-class Harmonic(Prior):
+class Harmonic(Prior, stored_as="Harmonic"):
     """Each missing node is the weighted mean of its neighbours. It stays sparse on any graph."""
+
+    stores: ClassVar = {"graph": kinds.Child(Graph), "components": kinds.Indices("N", below="N")}
 
     components: Tensor
 
     def __init__(self, graph: Graph) -> None:
         super().__init__()
         self.graph = graph
-        self.register_buffer("components", graph._components())
+        self.register_buffer("components", graph.components())
+
+    @property
+    def num_nodes(self) -> int:
+        return self.graph.num_nodes
 
     def reached(self, observed: Tensor) -> Tensor:
         """Flag the cells whose connected component has a reading in their row."""
@@ -64,6 +73,9 @@ class Harmonic(Prior):
         labels = self.components.to(x.device)
         sums = x.new_zeros(*x.shape[:-1], int(labels.max()) + 1).index_add(-1, labels, x)
         return sums[..., labels]
+
+    def _sizes(self) -> kinds.Sizes:
+        return {"N": self.graph.num_nodes}
 
 
 def _extended(multiply: Map, degree: Tensor, x: Tensor, free: Tensor) -> Tensor:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor, nn
 
@@ -9,6 +11,7 @@ from ..._runtime import cast
 from ...graphs.graph import Graph
 from ...solvers.linear.conditioning import condition
 from ...solvers.prox import divide, dot
+from ...storage import kinds
 from .covariance import GraphCovariance
 from .prior import Estimate, Prior
 from .temporal import Dynamics
@@ -17,11 +20,19 @@ from .temporal import Dynamics
 FREEDOM = 6
 
 
-class Learned(Prior):
+class Learned(Prior, stored_as="Learned"):
     """Node means and scales, and a blend of a graph covariance with the sample covariance.
 
     A node of scale zero is a constant: it is filled with its mean and informs no other.
     """
+
+    stores: ClassVar = {
+        "model": kinds.Child(GraphCovariance),
+        "dynamics": kinds.Child(Dynamics) | kinds.NOTHING,
+        **dict.fromkeys(("means", "scales", "doubt"), kinds.Floats("N")),
+        "sample": kinds.Floats("N N"),
+        "sample_share": kinds.Floats(""),
+    }
 
     has_history = True
     scales: Tensor
@@ -72,6 +83,16 @@ class Learned(Prior):
             noise = torch.minimum(cast(self.model.white_noise(), y), 1 / precision.diagonal())
             x = x - noise * (x @ precision)
         return self.restored(x, spread)
+
+    @property
+    def num_nodes(self) -> int:
+        return self.model.frame.num_nodes
+
+    def _sizes(self) -> kinds.Sizes:
+        return {"N": self.num_nodes}
+
+    def _is_consistent(self) -> bool:
+        return self.dynamics is None or len(self.dynamics.analysis) == self.num_nodes
 
 
 def blend(structured: Tensor, sample: Tensor, share: Tensor | float) -> tuple[Tensor, Tensor]:

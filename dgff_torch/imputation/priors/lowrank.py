@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
 from ..._runtime import cast
 from ...frames.frame import Frame
 from ...layers.gaussian import GaussianRecovery
+from ...storage import kinds
 from .harmonic import Harmonic
 from .holdout import Holdout
 from .prior import Estimate, Prior
 
 
-class LowRank(Prior):
+class LowRank(Prior, stored_as="LowRank"):
     """Node means, a Gaussian part in a truncated frame, and a harmonic fill of what they leave.
 
     `detail` is the share of that last fill that is used: 0 if what is left is white noise.
     """
+
+    stores: ClassVar = {
+        "frame": kinds.Child(Frame),
+        "harmonic": kinds.Child(Harmonic),
+        "means": kinds.Floats("N"),
+        "variances": kinds.Floats("K"),
+        **dict.fromkeys(("noise", "detail"), kinds.Floats("")),
+    }
 
     has_history = True
     means: Tensor
@@ -65,3 +76,13 @@ class LowRank(Prior):
         layer = GaussianRecovery(self.frame, self.variances, self.noise, tol=1e-6)
         smooth = means + layer(y - means, observed)
         return smooth, self.harmonic((y - smooth) * observed, observed, denoise=denoise).values
+
+    @property
+    def num_nodes(self) -> int:
+        return self.frame.num_nodes
+
+    def _sizes(self) -> kinds.Sizes:
+        return {"N": self.num_nodes, "K": self.frame.num_vectors}
+
+    def _is_consistent(self) -> bool:
+        return self.harmonic.num_nodes == self.num_nodes

@@ -5,7 +5,9 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
+
+from ...storage.storable import Storable
 
 
 class Estimate(NamedTuple):
@@ -15,11 +17,16 @@ class Estimate(NamedTuple):
     variance: Tensor | None
 
 
-class Prior(nn.Module, ABC):
+class Prior(Storable, ABC):
     """A way to fill float64 tables of shape (sequences, rows, N), which are zero in their gaps."""
 
     #: Whether it can fill a connected component in which a row has no reading.
     has_history = False
+
+    @property
+    @abstractmethod
+    def num_nodes(self) -> int:
+        """N."""
 
     @abstractmethod
     def forward(

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from torch import Tensor
 
 from ..._runtime import cast
 from ...frames.frame import Frame
 from ...layers.recovery import SparseRecovery
+from ...storage import kinds
 from .holdout import Holdout
 from .prior import Estimate, Prior
 
@@ -14,8 +17,13 @@ from .prior import Estimate, Prior
 _FIRST_TRY, _LEVELS = 0.3, (0.0, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 0.7, 1.0)
 
 
-class Sparse(Prior):
+class Sparse(Prior, stored_as="Sparse"):
     """l1 recovery that allows each reading a misfit of `noise`."""
+
+    stores: ClassVar = {
+        "recovery": kinds.Child(SparseRecovery),
+        **dict.fromkeys(("noise", "error"), kinds.Floats("")),
+    }
 
     noise: Tensor
     error: Tensor
@@ -49,3 +57,7 @@ class Sparse(Prior):
         eps = noise * holdout.kept.sum(-1).sqrt()
         quick = SparseRecovery(self.recovery.frame, eps)
         return holdout.error(quick(holdout.y, holdout.kept))
+
+    @property
+    def num_nodes(self) -> int:
+        return self.recovery.frame.num_nodes

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor, nn
 
@@ -9,18 +11,26 @@ from ..._runtime import cast
 from ...solvers.linear.conditioning import from_precision
 from ...solvers.linear.conjugate import Map, solve_definite
 from ...solvers.prox import divide
+from ...storage import kinds
+from ...storage.storable import Storable
 
 ORDER = 3
 # Empty rows that are solved for together. More saves steps in long outages, and costs memory.
 _BLOCK = 24
 
 
-class Dynamics(nn.Module):
+class Dynamics(Storable, stored_as="Dynamics"):
     """An autoregression for each of N components of the standardised readings.
 
     The components are x @ analysis. Row t's innovations, sum_j taps[j] * components[t - j], are
     independent with variance 1. `share` weighs this model's estimate against the row's own.
     """
+
+    stores: ClassVar = {
+        "analysis": kinds.Floats("N N"),
+        "taps": kinds.Floats(f"{ORDER + 1} N"),
+        "share": kinds.Floats(""),
+    }
 
     analysis: Tensor
     taps: Tensor

@@ -1,0 +1,210 @@
+"""Save and load our modules: safetensors with a JSON description, and no pickle."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._files import atomic
+from . import version1
+from .kinds import MISSING
+from .storable import Storable, lookup, name_of
+
+FORMAT, VERSION = "dgff-torch", 2
+
+_TORCH_STATE = frozenset(vars(nn.Module())) - {"training"}
+# What a description that makes no sense can raise while it is followed.
+_NONSENSE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, ArithmeticError)
+
+
+def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write a graph, frame, layer or imputer to a file, whole or not at all.
+
+    A response that is a function of your own is stored as its values, if the frame cannot learn.
+    """
+    from safetensors.torch import save as serialise
+
+    writer = _Writer(type(module).__name__)
+    writer.module(module, "")
+    description = json.dumps(writer.entries)
+    try:  # never write what could not be opened
+        _Builder(writer.tensors).build(json.loads(description))
+    except _NONSENSE as error:
+        raise ValueError(f"This {type(module).__name__} cannot be stored: {error}") from None
+    header = {"format": FORMAT, "version": str(VERSION), "modules": description}
+    header["sha256"] = digest(description, writer.tensors)
+    with atomic(Path(path)) as file:
+        file.write(serialise(writer.tensors, header))
+
+
+def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Any:
+    """Read what `save` wrote, without repeating any decomposition, design or fit.
+
+    Only this package's classes are built, and no code in the file is run.
+    """
+    header, tensors = _read(path)
+    # A copy outlives the mapped file.
+    builder = _Builder({key: x.to(device, copy=True) for key, x in tensors.items()})
+    try:
+        entries = json.loads(header["modules"])
+        if int(header["version"]) == 1:
+            entries = list(map(version1.upgraded, entries))
+        return builder.build(entries)
+    except _NONSENSE as error:
+        raise ValueError(f"{path} does not describe a dgff-torch model: {error}") from None
+
+
+def digest(description: str, tensors: dict[str, Tensor]) -> str:
+    """The checksum of a file's description and tensors."""
+    total = hashlib.sha256(description.encode())
+    for key, x in sorted(tensors.items()):
+        total.update(f"{key} {x.dtype} {list(x.shape)}".encode())
+        if x.numel():
+            total.update(x.reshape(-1).view(torch.uint8).numpy().data)
+    return total.hexdigest()
+
+
+def _read(path: str | os.PathLike[str]) -> tuple[dict[str, str], dict[str, Tensor]]:
+    from safetensors import SafetensorError, safe_open
+
+    with open(path, "rb") as file:
+        start = file.read(9)
+    try:
+        with safe_open(path, "pt") as stored:
+            header = stored.metadata() or {}
+            _check_header(header, path)
+            tensors = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
+        intact = header.get("sha256") == digest(header.get("modules", ""), tensors)
+    except (SafetensorError, RuntimeError, TypeError, OverflowError) as error:
+        cut = len(start) < 9 or start.endswith(b"{")
+        cause = "is empty, truncated or damaged" if cut else "is not a safetensors file"
+        raise ValueError(
+            f"{path} {cause} ({error}). Expected a model from dg.save or dgff fit."
+        ) from None
+    if not intact:
+        raise ValueError(f"{path} is damaged: its checksum does not match. Copy or save it again.")
+    return header, tensors
+
+
+def _check_header(header: dict[str, str], path: object) -> None:
+    version = header.get("version", "")
+    if header.get("format") != FORMAT or not version.isdecimal():
+        raise ValueError(f"{path} is a safetensors file, but not one from dg.save or dgff fit.")
+    if int(version) > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {VERSION} that this release "
+            "reads. Upgrade dgff-torch."
+        )
+
+
+class _Writer:
+    """Lists modules children first, and each shared module or tensor once."""
+
+    def __init__(self, root: str) -> None:
+        self.entries: list[dict[str, Any]] = []
+        self.tensors: dict[str, Tensor] = {}
+        self._root = root
+        self._seen: dict[int, tuple[Any, object]] = {}  # holding the object keeps its id its own
+
+    def module(self, module: Any, path: str) -> dict[str, Any]:
+        """Store the fields that a module states, and any public attribute that its user added."""
+        if id(module) not in self._seen:
+            if not isinstance(module, Storable) or name_of(type(module)) is None:
+                raise self._unstorable(path, module)
+            kinds, fields = module.stored_fields(), {}
+            # In the order of their registration, on which an optimiser's state depends.
+            members = (
+                *module.named_parameters(recurse=False),
+                *module.named_buffers(recurse=False),
+                *module.named_children(),
+            )
+            for name in dict.fromkeys([*(name for name, _ in members), *kinds, *vars(module)]):
+                value = getattr(module, name, MISSING)
+                if value is not MISSING and not name.startswith("_"):
+                    value = kinds[name].storable(module, value) if name in kinds else value
+                    fields[name] = self._field(value, f"{path}.{name}".lstrip("."))
+            self._seen[id(module)] = {"module": len(self.entries)}, module
+            self.entries.append({"class": name_of(type(module)), "fields": fields})
+        return self._seen[id(module)][0]
+
+    def _field(self, value: Any, path: str) -> dict[str, Any]:
+        if isinstance(value, nn.Module):
+            return self.module(value, path)
+        if isinstance(value, Tensor):
+            return self._tensor(value, path)
+        if name := name_of(value):
+            return {"function": name}
+        try:
+            return {"value": json.loads(json.dumps(value))}
+        except TypeError:
+            raise self._unstorable(path, value) from None
+
+    def _tensor(self, x: Tensor, path: str) -> dict[str, Any]:
+        if id(x) not in self._seen:
+            plain = x.detach().resolve_conj()
+            plain = torch.view_as_real(plain) if x.is_complex() else plain
+            self.tensors[path] = plain.to("cpu", copy=True).contiguous()
+            roles = {"parameter": isinstance(x, nn.Parameter), "trains": x.requires_grad}
+            self._seen[id(x)] = {"tensor": path, "complex": x.is_complex(), **roles}, x
+        return self._seen[id(x)][0]
+
+    def _unstorable(self, path: str, value: object) -> TypeError:
+        where = f"{self._root}.{path}".rstrip(".")
+        return TypeError(
+            f"dg.save stores only this package's own modules, and {where} is a "
+            f"{type(value).__name__}. Use a response from dg.filters or a tensor, or store the "
+            "module's state_dict()."
+        )
+
+
+class _Builder:
+    """Makes modules without their constructors, and holds each to what its class states."""
+
+    def __init__(self, tensors: dict[str, Tensor]) -> None:
+        self._tensors = tensors
+        self._modules: list[Storable] = []
+        self._made: dict[tuple[str, bool, bool], Tensor] = {}
+
+    def build(self, entries: list[dict[str, Any]]) -> Storable:
+        """The last module, which holds the others."""
+        for entry in entries:
+            kind = lookup(entry["class"])
+            if not (isinstance(kind, type) and issubclass(kind, Storable)):
+                raise ValueError(f"{entry['class']!r} is not one of its classes.")
+            module = kind.__new__(kind)
+            nn.Module.__init__(module)
+            for name, spec in entry["fields"].items():
+                self._set(module, name, self._value(spec))
+            module.check_stored()
+            self._modules.append(module)
+        return self._modules[-1]
+
+    def _set(self, module: Storable, name: str, value: Any) -> None:
+        if name in _TORCH_STATE or hasattr(type(module), name):
+            raise ValueError(f"{name!r} is not a setting of {type(module).__name__}")
+        kind = module.stored_fields().get(name)
+        is_buffer = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
+        if is_buffer or (value is None and kind is not None and kind.is_tensor):
+            module.register_buffer(name, value)
+        else:
+            setattr(module, name, value)
+
+    def _value(self, spec: dict[str, Any]) -> Any:
+        if "module" in spec:
+            return self._modules[spec["module"]]
+        if "function" in spec:
+            return lookup(spec["function"])
+        if "tensor" not in spec:
+            return spec["value"]
+        key = spec["tensor"], bool(spec["complex"]), bool(spec["parameter"])
+        if key not in self._made:
+            x = self._tensors[spec["tensor"]]
+            x = torch.view_as_complex(x) if spec["complex"] else x
+            self._made[key] = nn.Parameter(x, bool(spec["trains"])) if spec["parameter"] else x
+        return self._made[key]

@@ -1,0 +1,82 @@
+"""Turn files and state dicts of format 1, which named private attributes, into format 2."""
+
+from __future__ import annotations
+
+from typing import Any
+
+_DESIGN = {"_error": "design_error", "_status": "design_status"}
+# For each group of classes: old names and new.
+_GROUPS = {
+    "Graph": {
+        "_values": "raw_weights",
+        "_terms": "terms",
+        "_directed": "directed",
+        "_logarithmic": "logarithmic",
+    },
+    "GFB MagGFB": {"_values": "eigenvalues", "_vectors": "eigenvectors", "_made_from": "made_from"},
+    "DFB DCB ADGFF": {"_like": "precision", "_waves": "wave_order", "_offsets": "offsets"},
+    "LiDGFF LrLiDGFF MagDGFF": {"_order": "column_order", "_tilt": "tilt", "_phase": "phase"},
+    "RGFF": {"_rho": "rho"},
+    "SfGFB": {"_vectors": "vectors", "_values": "variations", **_DESIGN},
+    "OptDGFF SfDGFF": {
+        "_mixtures": "mixtures",
+        "_rotation": "rotation",
+        "_values": "variations",
+        "_own_variation": "own_variation",
+        "_halves": "by_halves",
+        **_DESIGN,
+    },
+    "GraphCovariance": {"_given_weights": "given_weights", "_knee": "knee"},
+    "Imputer": {
+        "_frame": "given_frame",
+        "_harmonic": "harmonic",
+        "_prior": "fitted_prior",
+        "_choice": "prior_code",
+        "_error": "held_out_error",
+        "_calibration": "calibration",
+        "_means": "node_means",
+        "_variances": "node_variances",
+    },
+}
+_RENAMED = {kind: names for kinds, names in _GROUPS.items() for kind in kinds.split()}
+# Fields that format 1 may lack. Without a bridge, an imputer gives the results that it gave.
+_ADDED: dict[str, dict[str, Any]] = {
+    "Imputer": {"bridge": None, "learns_graph": False, "guesses_time": False, "habits": None},
+    **{kind: {"phase": None} for kind in ("LiDGFF", "LrLiDGFF", "MagDGFF")},
+}
+
+
+def rename_state(kind: str, state: dict[str, Any], prefix: str) -> None:
+    """Rename, in place, the keys of one module of this kind in a state dict."""
+    renamed = _RENAMED.get(kind, {})
+    for key in [key for key in state if key.startswith(prefix + "_")]:
+        name, dot, rest = key[len(prefix) :].partition(".")
+        if name in renamed:
+            state[prefix + renamed[name] + dot + rest] = state.pop(key)
+
+
+def upgraded(entry: dict[str, Any]) -> dict[str, Any]:
+    """The description of one module, as `files.py` would write it now."""
+    kind, values = entry["class"], dict(entry["values"])
+    if "_node_names" in values:  # what the command line added to a model
+        habits = {"nodes": values.pop("_node_names"), "columns": values.pop("_column_names")}
+        values["habits"] = habits
+    if kind == "Formula":
+        del values["names"]  # its kind tells them
+    fields = {name: {"value": value} for name, value in (_ADDED.get(kind, {}) | values).items()}
+    found: dict[str, Any] = {name: {"function": value} for name, value in entry["names"].items()}
+    for section in ("parameters", "buffers"):
+        for name, spec in entry[section].items():
+            found[name] = spec and {
+                "tensor": spec["key"],
+                "complex": spec["complex"],
+                "parameter": section == "parameters",
+                "trains": spec["trains"],
+            }
+    found |= {name: None if i is None else {"module": i} for name, i in entry["modules"].items()}
+    fields |= {name: spec or {"value": None} for name, spec in found.items()}
+    renamed = _RENAMED.get(kind, {})
+    return {
+        "class": "pyg.FrameConv" if kind == "FrameConv" else kind,
+        "fields": {renamed.get(name, name): spec for name, spec in fields.items()},
+    }
