@@ -25,7 +25,7 @@ _NUMBERS = {
     "mexican_hat": ("num_filters", "max_frequency"),
     "itersine": ("num_filters", "max_frequency"),
 }
-_NUMBER = kinds.Number() | kinds.Floats("...") | kinds.ABSENT
+_NUMBER = kinds.Number() | kinds.Reals("...") | kinds.ABSENT
 
 
 class Formula(Storable, stored_as="Formula"):

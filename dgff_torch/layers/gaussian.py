@@ -50,7 +50,7 @@ class GaussianRecovery(Storable, stored_as="GaussianRecovery"):
     stores: ClassVar = {
         "frame": kinds.Child(Frame),
         "variances": arguments.RESPONSE | kinds.NOTHING,
-        "noise": kinds.Number() | kinds.Floats("..."),
+        "noise": kinds.Number() | kinds.Reals("..."),
         "tol": kinds.Number(0, 1),
         "max_iter": kinds.Integer(),
         "method": kinds.Choice("auto", "direct", "cg"),

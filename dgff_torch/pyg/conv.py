@@ -47,7 +47,7 @@ class FrameConv(Storable, stored_as="pyg.FrameConv"):
         "in_channels": kinds.Integer(),
         "out_channels": kinds.Integer(),
         "frame": KNOWN,
-        "directed": kinds.FLAG,
+        "directed": kinds.FLAG | kinds.NOTHING,
         "response": FILTER,
         "weight": kinds.Floats("O W"),
         "bias": kinds.Floats("O") | kinds.NOTHING,

@@ -15,6 +15,7 @@ Sizes = dict[str, int]
 MISSING: Any = object()
 
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+_INTEGERS = (torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64)
 
 
 class Kind:
@@ -128,6 +129,11 @@ class Array(Kind):
 
 def Floats(shape: str) -> Kind:
     return Array(shape, _FLOATS, "real numbers")
+
+
+def Reals(shape: str) -> Kind:
+    """A user's own tensor, which may hold integers."""
+    return Array(shape, (*_FLOATS, *_INTEGERS), "real numbers")
 
 
 def Numbers(shape: str) -> Kind:
