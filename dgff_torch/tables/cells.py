@@ -76,6 +76,11 @@ def as_text(column: pa.Array) -> pa.Array:
         return pa.repeat("", len(column))
 
 
+def as_strings(column: pa.Array) -> pa.Array:
+    """Like `as_text`, but quick: a column that is plain text already stays as it is."""
+    return column if column.type == pa.string() and not column.null_count else as_text(column)
+
+
 def flags(test: pa.Array) -> np.ndarray:
     """An Arrow test's result as booleans, with False for null."""
     return test.fill_null(False).to_numpy(zero_copy_only=False, writable=True)
@@ -89,7 +94,8 @@ def matches(text: pa.Array, pattern: str) -> np.ndarray:
 def is_gap(text: pa.Array, markers: tuple[str, ...] = ()) -> np.ndarray:
     """Which cells are gaps, given the user's own markers."""
     words = [*GAPS, *LIKELY_GAPS, *(word.strip().lower() for word in markers)]
-    return flags(pc.is_in(pc.utf8_lower(text), pa.array(words)))
+    lower = pc.ascii_lower if "".join(markers).isascii() else pc.utf8_lower  # the first is faster
+    return flags(pc.is_in(lower(text), pa.array(words)))
 
 
 def encoded(column: pa.Array) -> tuple[np.ndarray, pa.Array]:

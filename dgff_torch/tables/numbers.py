@@ -117,13 +117,15 @@ class Notation:
         if cells.is_numeric(column.type):
             wide = column if column.type == pa.float32() else column.cast(pa.float64(), safe=False)
             return self._checked(wide.to_numpy(zero_copy_only=False), place)
-        text = column if column.type == pa.string() else cells.as_text(column)
+        text = cells.as_strings(column)
         gaps = cells.is_gap(text, self.hints.missing)
         self.marks.update(pc.unique(text.filter(gaps)).to_pylist())
         written = pc.if_else(gaps, pa.scalar(None, pa.string()), text)
         try:
             values = self._plain(written).cast(pa.float64()).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
+            if not (trimmed := cells.as_text(text)).equals(text):
+                return self.parse(trimmed, place)
             values = self._parse_unusual(written, place)
         return self._checked(values, place)
 

@@ -65,7 +65,7 @@ class Scan:
             if roles.by:
                 group.add(_joined(block, roles.by, ", "))
             text = [block.columns[i] for i in roles.values]
-            if text := [cells.as_text(c) for c in text if not cells.is_numeric(c.type)]:
+            if text := [cells.as_strings(c) for c in text if not cells.is_numeric(c.type)]:
                 notation.learn(pa.concat_arrays(text))
             lines.append(block.lines.astype(np.uint32))
             # Without a label, a row of empty cells is a signal that is missing altogether.

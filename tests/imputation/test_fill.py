@@ -108,6 +108,11 @@ def test_integers_are_rounded_and_text_stays_text():
     assert result.c.dtype == table.c.dtype and float(result.c[1]) == pytest.approx(2**60)
 
 
+def test_numbers_in_padded_text_are_read():
+    table = pd.DataFrame({"a": [" 1.5"], "b": [" NA "], "c": ["3.5 "]}, dtype=object)
+    assert dg.Imputer(PATH).fill(table).b.tolist() == [pytest.approx(2.5)]
+
+
 def test_polars(imputer, filled):
     for convert in (lambda t: t.reset_index(), lambda t: melted(t).dropna()):
         table = pl.from_pandas(convert(WIDE)).with_columns(pl.col("date").dt.date())

@@ -129,7 +129,11 @@ class TextSheet(Sheet):
             )
         except pa.ArrowException:
             return None
-        columns = [pc.utf8_trim_whitespace(column.combine_chunks()) for column in table.columns]
+        columns = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+        if not text.isascii() or any(
+            blank in text for blank in " \t\v\f" if blank != self.separator
+        ):
+            columns = list(map(pc.utf8_trim_whitespace, columns))
         if len(table) != count or any(pc.any(pc.not_equal(c, "")).as_py() for c in columns[width:]):
             return None
         return Block(columns[:width], np.arange(count) + first)

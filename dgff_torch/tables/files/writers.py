@@ -155,7 +155,7 @@ class TextWriter(Writer):
         return pc.replace_with_mask(text, pa.array(aside), words) if aside.any() else text
 
     def _own_decimals(self, column: pa.Array) -> pa.Array:
-        text = cells.as_text(column) if column.type != pa.string() else column.fill_null("")
+        text = cells.as_strings(column)
         if cells.is_numeric(column.type) and self.table.notation.decimal == ",":
             return pc.replace_substring(text, ".", ",")
         return text
