@@ -1,6 +1,6 @@
+import copy
+import functools
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +13,7 @@ from torch.testing import assert_close
 import dgff_torch as dg
 from dgff_torch.solvers.operators import Dense
 from dgff_torch.storage import files
+from tests import processes
 from tests.stored import MODULES, output
 from tests.support import randn, random_graph
 
@@ -21,37 +22,40 @@ VERSION_1 = Path(__file__).parent / "fixtures" / "v1"
 VERSION_2 = VERSION_1.with_name("v2")
 STORED = [path for folder in (VERSION_1, VERSION_2) for path in sorted(folder.glob("*.model"))]
 
-IN_A_NEW_PROCESS = """
-import pathlib, sys, torch, dgff_torch as dg
-from tests.stored import output
-files, eigh = sorted(pathlib.Path(sys.argv[1]).glob("*.model")), torch.linalg.eigh
-def forbidden(*args):
-    raise AssertionError("decomposed again")
-results = {}
-for file in files:
-    torch.linalg.eigh = forbidden
-    module = dg.load(file)
-    torch.linalg.eigh = eigh if file.stem == "conv" else forbidden  # it meets a new graph
-    results[file.stem] = output(module)
-torch.save(results, files[0].parent / "results.pt")
-"""
+
+def open_all(folder):
+    def forbidden(*args):
+        raise AssertionError("decomposed again")
+
+    results, eigh = {}, torch.linalg.eigh
+    for file in sorted(folder.glob("*.model")):
+        torch.linalg.eigh = forbidden
+        module = dg.load(file)
+        torch.linalg.eigh = eigh if file.stem == "conv" else forbidden  # it meets a new graph
+        results[file.stem] = output(module)
+    torch.save(results, folder / "results.pt")
+
+
+@functools.cache
+def made(name):
+    return MODULES[name]()
 
 
 def test_every_module_gives_the_same_output_in_a_new_process(tmp_path):
     expected = {}
-    for name, make in MODULES.items():
-        module = make()
+    for name in MODULES:
+        module = made(name)
         expected[name] = output(module)
         dg.save(module, tmp_path / f"{name}.model")
-    command = [sys.executable, "-c", IN_A_NEW_PROCESS, tmp_path]
-    subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
+    ended = processes.run(open_all, tmp_path)
+    assert ended.statuses == [0], ended.stderr
     assert_close(torch.load(tmp_path / "results.pt"), expected, atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_stored_files_and_state_dicts_still_open_whole(path):
     known, module = load_file(path.with_name("expected.safetensors")), dg.load(path)
-    name, fresh = path.stem.replace("-", " "), MODULES[path.stem.replace("-", " ")]()
+    name, fresh = path.stem.replace("-", " "), copy.deepcopy(made(path.stem.replace("-", " ")))
     loose = isinstance(module, dg.SparseRecovery)  # any point within its tolerance is right
     assert all(hasattr(module, key) for key in vars(fresh))
     assert [key for key, _ in module.named_parameters()] == [
