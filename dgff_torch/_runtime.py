@@ -46,6 +46,11 @@ def double(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float64))
 
 
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """Float64, wherever the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
 def working_dtype(x: Tensor) -> torch.dtype:
     """The dtype to compute in: that of x, but never half precision."""
     return torch.promote_types(x.dtype, torch.float32)

@@ -10,6 +10,7 @@ import torch
 
 from .. import _checks
 from .._names import is_labelled
+from .._runtime import widest_dtype
 from ..frames.frame import Frame, graph_of
 from ..graphs.graph import Graph
 from ..graphs.neighbours import knn
@@ -127,7 +128,7 @@ def fitted(
     """An imputer for one series of a table, fitted to a sample of at most so many rows."""
     y, wanted = readings.sample(series, rows)
     if device is not None:
-        y = y.to(device, torch.float32 if device.type == "mps" else y.dtype)
+        y = y.to(device, widest_dtype(device))
     if y.isnan().all():  # one of several quantities, which stays empty
         empty = Graph.from_edges([[], []], None, y.shape[-1], node_names=readings.names)
         return Imputer(empty if graph is None else graph)

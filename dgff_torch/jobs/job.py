@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from .._runtime import widest_dtype
 from ..graphs.graph import Graph
 from ..imputation.imputer import Imputer, UnobservedWarning
 from ..imputation.tabular import require_one_series
@@ -95,14 +96,14 @@ class Job:
             )
 
     def moved(self, x: Tensor) -> Tensor:
-        return x.to(self.device, models.precision(self.device))
+        return x.to(self.device, widest_dtype(self.device))
 
     def model(self, path: Path) -> Model:
         """The model of --model, or else the one at this path."""
         if self.loaded is not None:
             return self.loaded
         model = models.configure(storage.load(path), self.options)
-        return model.to(self.device, models.precision(self.device))
+        return model.to(self.device, widest_dtype(self.device))
 
     def fit(self, series: int, path: Path) -> Model:
         """Make a model for one series, and store it with what it should remember of the table."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._runtime import widest_dtype
 from ..frames import analytic, frame
 from ..frames.frame import Frame
 from ..frames.interpolated import LiDGFF, LrLiDGFF, MagDGFF
@@ -54,11 +55,6 @@ class Filled(NamedTuple):
     failed: Tensor
 
 
-def precision(device: torch.device) -> torch.dtype:
-    """Jobs run in float64 wherever there is one."""
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
 def build(
     options: Options, graph: Graph | None, readings: Readings, series: int, device: torch.device
 ) -> Model:
@@ -66,7 +62,7 @@ def build(
     if graph is None and options.method == "l1":
         y = readings.sample(series, options.fit_rows)[0]
         graph = from_signals(y.nan_to_num(), ~y.isnan())
-    graph = None if graph is None else graph.to(device, precision(device))
+    graph = None if graph is None else graph.to(device, widest_dtype(device))
     if graph is not None and options.method == "l1":
         return SparseRecovery(_frame(options, graph))
     settings = {"method": options.method, "num_vectors": options.num_vectors, "seed": options.seed}

@@ -144,10 +144,7 @@ class Profile:
 
     def combinations(self, columns: list[int]) -> int:
         """How many distinct rows these columns have together."""
-        key = np.zeros(self.block.rows, np.int64)
-        for i in columns:
-            key = np.unique(key * self[i].distinct + self[i].encoded[0], return_inverse=True)[1]
-        return int(key.max(initial=-1)) + 1
+        return int(row_keys([self[i] for i in columns], self.block.rows).max(initial=-1)) + 1
 
     def follows(self, column: int, keys: list[int]) -> bool:
         """Whether the keys settle a column's cell, as a station does its height."""
@@ -162,6 +159,14 @@ class Profile:
     def _use(self, block: Block) -> None:
         self.block = block
         self._columns: dict[int, Column] = {}
+
+
+def row_keys(columns: list[Column], rows: int) -> np.ndarray:
+    """Number the rows from 0, so that those which agree in all these columns share a number."""
+    key = np.zeros(rows, np.int64)
+    for column in columns:
+        key = np.unique(key * column.distinct + column.encoded[0], return_inverse=True)[1]
+    return key
 
 
 def _is_text(kind: pa.DataType) -> bool:

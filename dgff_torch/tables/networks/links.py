@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._names import clean, loose, natural
 from .. import cells
+from ..profile import row_keys
 from ..table import Table
 from .listing import Listing
 
@@ -133,10 +134,7 @@ def _number_column(listing: Listing, pair: list[int]) -> int | None:
 
 
 def _drop_repeats(listing: Listing) -> None:
-    key = np.zeros(listing.rows, np.int64)
-    for column in listing.columns:
-        key = np.unique(key * column.distinct + column.encoded[0], return_inverse=True)[1]
-    first = np.unique(key, return_index=True)[1]
+    first = np.unique(row_keys(listing.columns, listing.rows), return_index=True)[1]
     if len(first) < listing.rows and not listing.hints.sum_repeats:
         listing.hints.note(
             f"{listing.source}: {listing.rows - len(first):,} rows repeat another exactly, and "
