@@ -49,6 +49,19 @@ class Operator(ABC):
         """The same map in the precision and on the device of a tensor, complex if either is."""
 
     @property
+    def owners(self) -> Tensor | None:
+        """Each signal's place if `matrix` is a stack, shape (B, 1); None if all share one F."""
+        return None
+
+    def take(self, rows: Tensor) -> Operator:
+        """The map for some of the signals."""
+        return self
+
+    def places(self, index: Tensor, length: int) -> Tensor:
+        """Turn each signal's indices below `length` into those of a stack laid end to end."""
+        return index if self.owners is None else index + length * self.owners
+
+    @property
     def requires_grad(self) -> bool:
         """Whether a gradient flows into any tensor of the map."""
         return any(x.requires_grad for x in vars(self).values() if isinstance(x, Tensor | Operator))
@@ -89,7 +102,8 @@ class Operator(ABC):
 
     def is_small(self, batch: int) -> bool:
         """Whether products with this many vectors are quickest through the matrix."""
-        return self.rows * self.columns * min(max(batch, 8), 40) <= _CALL_BOUND
+        work = self.rows * self.columns * min(max(batch, 8), 40)
+        return work <= _CALL_BOUND and self.owners is None
 
     @cached_property
     def _written_out(self) -> Dense:
@@ -239,6 +253,13 @@ class Product(Operator):
 
     def to(self, like: Tensor) -> Product:
         return Product(self.outer.to(like), self.inner.to(like))
+
+    @property
+    def owners(self) -> Tensor | None:
+        return self.outer.owners
+
+    def take(self, rows: Tensor) -> Operator:
+        return self if self.owners is None else Product(self.outer.take(rows), self.inner)
 
     @cached_property
     def squared_norm(self) -> float:

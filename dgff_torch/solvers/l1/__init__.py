@@ -9,6 +9,8 @@ Start at `solve` in `recovery.py`, which calls the rest in this order:
     ties.py                   the minimiser of least l2 norm, helped by local.py
     implicit.py               the gradient, from the optimality conditions
 
+`stacked.py` is the operator for a batch whose signals lie on different graphs.
+
 It may import `_checks`, `_runtime`, `linear/` and the files directly in `solvers/`.
 """
 

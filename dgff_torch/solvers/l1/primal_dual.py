@@ -54,7 +54,7 @@ def iterate(
                 if not len(rows):
                     return result
                 problem, point, scheme = problem.take(rows), point.take(rows), scheme.take(rows)
-                index, moves = index[rows], moves[rows]
+                operator, index, moves = operator.take(rows), index[rows], moves[rows]
                 tuned, taken = operator.tuned(len(rows)), int(point.iterations.max())
 
         scheme.adapt(problem, point, moves, coupling)

@@ -94,7 +94,8 @@ def _first_vertex(table: Tensor, operator: Operator, problem: Problem, point: Po
     extra = size - int(real.sum(-1).min())
     merit = pad(merit, (0, extra), value=1.0)
     candidates = pad(candidates, (0, extra), value=operator.columns)
-    block = _candidate_block(table, candidates, nodes, real, extra).mul_(merit[..., None])
+    places = operator.places(candidates, operator.columns + 1)
+    block = _candidate_block(table, places, nodes, real, extra).mul_(merit[..., None])
 
     factors, swaps, _ = torch.linalg.lu_factor_ex(block)
     chosen, square = _permutation(swaps, width + extra)[:, :size], factors[:, :size]
@@ -119,8 +120,8 @@ def _candidate_block(
 ) -> Tensor:
     """F[nodes, candidates]^T for each row, with the identity on the padding in the last `extra`."""
     width, size = candidates.shape[1], nodes.shape[1]
-    padded = pad(table.mT, (0, 1, 0, 1))  # zeros for both kinds of padding
-    places = nodes.masked_fill(real == 0, len(table))[:, None].expand(-1, width, -1)
+    padded = pad(table.mT, (0, 1, 0, 1)).flatten(0, -2)  # zeros for both kinds of padding
+    places = nodes.masked_fill(real == 0, table.shape[-2])[:, None].expand(-1, width, -1)
     whole = padded.index_select(0, candidates.flatten()).view(*candidates.shape, -1)
     block = whole.gather(-1, places)
     block[:, width - extra :, size - extra :] = (1 - real[:, size - extra :]).diag_embed()
@@ -169,7 +170,8 @@ def _descend(
                 vertex.put(active.index[done, 0], active.take(done))
             if len(done) == len(improving):
                 break
-            active = active.take(improving[:, 0].nonzero()[:, 0])
+            rows = improving[:, 0].nonzero()[:, 0]
+            operator, active = operator.take(rows), active.take(rows)
 
 
 def _pivot(table: Tensor, operator: Operator, vertex: _Vertex, slight: float) -> Tensor:
@@ -179,7 +181,8 @@ def _pivot(table: Tensor, operator: Operator, vertex: _Vertex, slight: float) ->
     """
     costs = vertex.costs.gather(-1, vertex.columns)
     entering, direction, excess = _entering(operator, vertex, costs)
-    column = table.take(vertex.nodes * table.shape[1] + entering) * vertex.real
+    nodes = operator.places(vertex.nodes, operator.rows)
+    column = table.take(nodes * operator.columns + entering) * vertex.real
     response = _times(vertex.inverse, column)
     leaving, length = _leaving(vertex.values, response * direction, costs, excess)
     improving = (excess > slight) & length.isfinite()

@@ -119,10 +119,11 @@ def _advance(operator: Operator, problem: Problem, point: Point, stage: _Stage) 
         rows, size = rows[problem.mask[rows].sum(-1).argsort()], _PIVOT_ENTRIES // operator.rows**2
     for batch in batches(operator, rows, size):
         part, start = problem.take(batch).to(like), point.take(batch).to(like)
+        own = operator.take(batch)
         if stage.scheme is None:
-            point.put(batch, simplex.finish(operator, part, start, stage.settings))
+            point.put(batch, simplex.finish(own, part, start, stage.settings))
         else:
-            point.put(batch, iterate(operator, part, start, stage.scheme, stage.settings))
+            point.put(batch, iterate(own, part, start, stage.scheme, stage.settings))
 
 
 def _pending(point: Point, stage: _Stage) -> Tensor:

@@ -67,10 +67,11 @@ def settle_signal(optimum: Optimum) -> Tensor:
     operator = optimum.operator
     if optimum.problem.mask.all():
         return optimum.point.a
-    if operator.rows > (_MEDIUM if optimum.settings.tol <= _ACCURATE else _SMALL):
+    thorough = optimum.settings.tol <= _ACCURATE or operator.owners is not None
+    if operator.rows > (_MEDIUM if thorough else _SMALL):
         return _settle_locally(optimum)
     face, slack, rows = _face(optimum)
-    rows = rows[_tied(operator, face.take(rows), slack[rows], masked=True)]
+    rows = rows[_tied(operator.take(rows), face.take(rows), slack[rows], masked=True)]
     return _settle(optimum, operator, face, rows)
 
 
@@ -115,7 +116,7 @@ def settle_coefficients(optimum: Optimum) -> Tensor:
     if not (real and isinstance(core, Mixing)):
         # An interpolated frame nearly always ties. Others rarely do, and are dearer to settle.
         if core.rows <= _MEDIUM:
-            rows = rows[_tied(core, face.take(rows), slack[rows], masked=False)]
+            rows = rows[_tied(core.take(rows), face.take(rows), slack[rows], masked=False)]
         elif not (real and isinstance(core, Dense)):  # nothing suggests a tie
             return a
     return _settle(optimum, core, face, rows)
@@ -145,7 +146,7 @@ def _tied(operator: Operator, face: _Face, slack: Tensor, masked: bool) -> Tenso
     """
     if not face.sign.any():
         return slack.new_zeros(len(slack), dtype=torch.bool)
-    columns = double(operator.matrix()).mT
+    columns = double(operator.matrix()).mT.flatten(0, -2)
     width = int((face.sign != 0).sum(-1).max())
     size = max(_GRAM_ENTRIES // (width * max(width, operator.rows)), 1)
     direction = double(probe(width, columns.device))
@@ -154,7 +155,8 @@ def _tied(operator: Operator, face: _Face, slack: Tensor, masked: bool) -> Tenso
         part = face.take(rows).to(columns)
         used, chosen = part.sign.abs().topk(width)
         used = (used > 0).to(direction)
-        signed = columns[chosen] * part.sign.gather(-1, chosen)[..., None]
+        places = operator.take(rows).places(chosen.to(slack.device), operator.columns)
+        signed = columns[places.to(chosen)] * part.sign.gather(-1, chosen)[..., None]
         cost = double(slack[rows]).gather(-1, chosen)
 
         sides = torch.stack([direction * used, cost * used], -1)
@@ -188,8 +190,8 @@ def _settle(optimum: Optimum, core: Operator, face: _Face, rows: Tensor) -> Tens
     steps = _ACCURATE_STEPS if tol <= _ACCURATE else _STEPS
     a = point.a.clone()
     for batch in batches(core, rows):
-        settled = _least_norm(core, face.take(batch), a[batch], goal, steps)
-        tuned = optimum.operator.tuned(len(batch))
+        settled = _least_norm(core.take(batch), face.take(batch), a[batch], goal, steps)
+        tuned = optimum.operator.take(batch).tuned(len(batch))
         residual, gap, _ = certify(tuned, optimum.problem.take(batch), settled, point.z[batch])
         a[batch] = torch.where(torch.maximum(residual, gap) <= tol, settled, a[batch])
     return a
@@ -227,5 +229,5 @@ def _least_norm(operator: Operator, face: _Face, a: Tensor, goal: float, steps: 
             break
         if len(rows) < len(index):
             face, target, index = face.take(rows), target[rows], index[rows]
-            v, velocity, age = v[rows], velocity[rows], age[rows]
+            operator, v, velocity, age = operator.take(rows), v[rows], velocity[rows], age[rows]
     return result
