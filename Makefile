@@ -1,6 +1,8 @@
 PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
+# Installing builds the l1 kernel, so it is done again when any of these changes.
+INSTALLED := pyproject.toml constraints.txt setup.py $(wildcard dgff_torch/solvers/l1/kernel/c/*.[ch])
 
 .PHONY: demo test lint bench notebooks docs
 
@@ -29,10 +31,10 @@ docs: .venv/.test
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.core: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.core: $(INSTALLED) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
 	touch $@
 
-.venv/.test .venv/.bench .venv/.notebooks: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.test .venv/.bench .venv/.notebooks: .venv/.%: $(INSTALLED) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
 	touch $@ .venv/.core

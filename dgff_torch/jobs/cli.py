@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from .. import __version__
+from ..solvers.l1 import kernel
 from ..tables.hints import CHOICES
 from .models import FRAMES
 from .options import Options
@@ -163,8 +164,21 @@ def _one_line_errors() -> Iterator[None]:
         raise click.ClickException(" ".join(message.split("\n"))) from None
 
 
+def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        click.echo(f"dgff, version {__version__}\nl1 solver: {kernel.describe()}")
+        context.exit()
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(__version__, prog_name="dgff")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_version,
+    help="Show the version and which l1 solver is in use, and exit.",
+)
 def main() -> None:
     """Fill the gaps in readings on a graph.
 

@@ -4,6 +4,7 @@ Start at `solve` in `recovery.py`, which calls the rest in this order:
 
     problem.py, settings.py   the problem, its duality gap, and when to stop
     stages.py                 which method runs on which rows, and in which precision
+    kernel/                   the same methods in C, for real float32 problems on a CPU
     primal_dual.py            the loop, with its variants in schemes.py
     simplex.py                pivots that finish small linear programmes
     ties.py                   the minimiser of least l2 norm, helped by local.py

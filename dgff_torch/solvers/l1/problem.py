@@ -120,6 +120,21 @@ class Certificate(NamedTuple):
     infeasible: Tensor
 
 
+class Leniency(NamedTuple):
+    """The constants of the certificate, for one frame."""
+
+    negligible_weight: float
+    discount: float
+    smallest_objective: float
+    infeasible_ratio: float
+
+
+def leniency(operator: Operator) -> Leniency:
+    """What the certificate lets pass on this frame."""
+    discount = _LONG_DISCOUNT if operator.columns > _LONG else 1
+    return Leniency(_NEGLIGIBLE_WEIGHT, discount, _SMALLEST_OBJECTIVE, _INFEASIBLE_RATIO)
+
+
 def certify(operator: Operator, problem: Problem, a: Tensor, z: Tensor) -> Certificate:
     """Measure a primal-dual pair of a problem scaled to |y| = 1 and a mean weight of 1.
 

@@ -1,6 +1,7 @@
 """Which method runs on which rows, in which precision and in batches of what size.
 
-A solve is a list of stages, each of which takes up the rows that those before it left unsolved:
+The compiled kernel goes first where it can, and mostly leaves nothing to do. Then comes a list of
+stages on tensors, each of which takes up the rows that those before it left unsolved:
 
     1. relaxed steps, for soft rows: those with enough noise or penalty to damp the iteration
     2. Halpern steps and simplex pivots in turn, for exact fits of small real problems
@@ -21,7 +22,7 @@ from ..._runtime import double
 from ..linear.conjugate import least_squares
 from ..operators import Dense, Mixing, Operator, Product
 from ..prox import norm
-from . import simplex
+from . import kernel, simplex
 from .primal_dual import iterate
 from .problem import Point, Problem, certify
 from .schemes import Halpern, Relaxed, Scheme, Swept
@@ -73,20 +74,40 @@ def minimise(
     """Solve problems that are scaled to |y| = 1 and a mean weight of 1."""
     problem, unreachable = _within_reach(operator, problem, settings)
     point = _start(operator, problem, init)
+    given = *vars(problem).values(), point.a, point.z
+    if settings.method == "auto" and kernel.accepts(operator, problem.mask, *given):
+        point = _propose(operator, problem, point, settings)
+    if not point.solved(settings.tol).all():
+        _finish(operator, problem, point, settings, warm=init is not None)
+    point.infeasible |= unreachable
+    return point
+
+
+def _propose(operator: Operator, problem: Problem, start: Point, settings: Settings) -> Point:
+    """Let the kernel go as far as float32 does, and certify what it finds."""
+    reachable = settings.aiming_at(max(settings.tol, _SINGLE_TOL)).capped(_SINGLE_STEPS)
+    point = kernel.minimise(operator, problem, start, reachable)
+    point.residual, point.gap, point.infeasible = certify(operator, problem, point.a, point.z)
+    return point
+
+
+def _finish(
+    operator: Operator, problem: Problem, point: Point, settings: Settings, warm: bool
+) -> None:
+    """Run the stages on tensors, in place. Rows that have taken steps keep their step size."""
     if settings.method == "paper":
         point.step = _PAPER_STEP * problem.y.abs().amax(-1, keepdim=True)
         plan = iter([_Stage(Scheme, settings)])
     else:
-        soft = _soft_rows(operator, problem, point.step)
-        opening = _relaxed(operator).opening if init is None else _CAUTIOUS_OPENING
-        point.step = point.step * torch.where(soft, opening, _CAUTIOUS_OPENING).to(point.step)
+        soft = _soft_rows(operator, problem)
+        opening = _CAUTIOUS_OPENING if warm else _relaxed(operator).opening
+        opened = point.step * torch.where(soft, opening, _CAUTIOUS_OPENING).to(point.step)
+        point.step = torch.where(point.iterations > 0, point.step, opened)
         plan = _plan(operator, problem, soft, settings)
     for stage in plan:
         if point.solved(settings.tol).all():
             break
         _advance(operator, problem, point, stage)
-    point.infeasible |= unreachable
-    return point
 
 
 def _plan(
@@ -170,10 +191,10 @@ def _within_reach(
 
 
 def _start(operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | None) -> Point:
-    """Zero or the warm start, with the typical step size 1 / (|F| sqrt(N))."""
+    """Zero or the warm start, with the typical step size."""
     excess = (norm(problem.y) - problem.eps).clamp_min(0)
     needed = excess > 0  # elsewhere zero fits already
-    step = torch.full_like(excess, (operator.squared_norm * operator.rows) ** -0.5)
+    step = torch.full_like(excess, _typical_step(operator))
     iterations = torch.zeros_like(excess, dtype=torch.long)
     if init is None:
         a, z = problem.y.new_zeros(len(excess), operator.columns), torch.zeros_like(problem.y)
@@ -182,10 +203,15 @@ def _start(operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | N
     return Point(a, z, step, iterations, *certify(operator, problem, a, z))
 
 
-def _soft_rows(operator: Operator, problem: Problem, step: Tensor) -> Tensor:
+def _typical_step(operator: Operator) -> float:
+    """1 / (|F| sqrt(N)), about the size of a coefficient."""
+    return (operator.squared_norm * operator.rows) ** -0.5
+
+
+def _soft_rows(operator: Operator, problem: Problem) -> Tensor:
     """Flag the rows for relaxed steps. With m readings, |z| will be about sqrt(m) / |F|."""
     dual_norm = (problem.mask.sum(-1, keepdim=True) / operator.squared_norm).sqrt()
-    return problem.softness(dual_norm) > _SOFT * step
+    return problem.softness(dual_norm) > _SOFT * _typical_step(operator)
 
 
 def _relaxed(operator: Operator) -> type[Relaxed]:

@@ -19,6 +19,7 @@ from torch import Tensor
 from ..._runtime import double
 from ..operators import Dense, Mixing, Operator, Product, probe
 from ..prox import dot, norm
+from . import kernel
 from .local import Local
 from .problem import Optimum, Rows, certify
 from .stages import batches
@@ -207,6 +208,8 @@ def _least_norm(operator: Operator, face: _Face, a: Tensor, goal: float, steps: 
     and the dual's gradient is mask (target - F a(v)), with Lipschitz constant |F|^2. Nesterov's
     momentum age / (age + 3) starts again whenever it points downhill.
     """
+    if isinstance(operator, Mixing) and kernel.accepts(operator, face.mask, face.sign, a):
+        return kernel.least_norm(operator, face.sign, face.floor, a, goal, steps)
     result = torch.empty_like(face.sign)
     index = torch.arange(len(result), device=result.device)
     target = face.mask * operator.apply(a)

@@ -37,7 +37,6 @@ def case(kind, sigma):
 
 
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("sigma", [0.05, 0.0])
 @pytest.mark.parametrize("kind", ["real", "complex"])
 def test_default_accuracy(kind, sigma, dtype, device):
@@ -105,6 +104,7 @@ def test_ties_go_to_the_least_norm(seed, share):
 
 @pytest.mark.parametrize("make", [dg.GFB, dg.LiDGFF])
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.usefixtures("both_ways")
 def test_awkward_graphs_and_the_ties_of_their_symmetry(name, make):
     frame = make(AWKWARD[name]())
     y, mask = randn(6, frame.num_nodes), random_mask(6, frame.num_nodes, share=0.5)
@@ -116,6 +116,7 @@ def test_awkward_graphs_and_the_ties_of_their_symmetry(name, make):
 
 
 @pytest.mark.parametrize("make", [dg.GFB, dg.LiDGFF])
+@pytest.mark.usefixtures("both_ways")
 def test_small_components_of_a_large_graph_tie_to_the_least_norm(make):
     parts = [AWKWARD[name]().adjacency() for name in ("two nodes", "components", "star")]
     frame = make(dg.Graph(torch.block_diag(random_graph(70).adjacency(), *parts)))

@@ -29,7 +29,6 @@ def test_structured_and_spectral_solves_equal_the_dense_one(name, share, form, m
 
 
 @pytest.mark.parametrize("weights", [None, torch.sqrt])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_pivots_finish_early_at_the_point_that_steps_alone_reach(dtype, weights, monkeypatch):
     graph, y, mask, _ = weather(6, 0.0)
     frame, mask = (
@@ -56,6 +55,7 @@ def test_pivots_do_not_break_a_symmetric_tie():
     "form", [{"eps": 0.6}, {"penalty": 0.05}, {"eps": 0.6, "weights": torch.exp}]
 )
 @pytest.mark.parametrize("make", [dg.LiDGFF, dg.LrLiDGFF, dg.MagDGFF])
+@pytest.mark.usefixtures("kernel_off")
 def test_sweeps_reach_the_point_of_plain_steps_in_fewer(make, form, monkeypatch):
     places = torch.rand(250, 2, generator=seeded(0), dtype=torch.float64)
     graph = dg.graphs.knn(places, direct_along=0 if make is dg.MagDGFF else None)
@@ -78,7 +78,6 @@ def test_splitting_a_batch_changes_nothing(monkeypatch):
     assert_close(layer(y, mask), whole)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_truncated_frame_reports_what_it_cannot_fit(dtype):
     frame = dg.LiDGFF(dg.GFB(dg.graphs.sensor(200).double(), num_vectors=10))
     smooth, mask = frame.synthesize(randn(19)), random_mask(200)

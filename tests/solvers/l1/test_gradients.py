@@ -92,6 +92,7 @@ def test_weights_from_another_network_get_their_gradient():
     check(from_matrix, w)
 
 
+@pytest.mark.usefixtures("both_ways")
 def test_float32_defaults_give_the_float64_gradient_and_zero_where_hidden():
     graph, y, mask, eps = weather(256, 0.05)
     y, frame, gradients = y.clone(), dg.LiDGFF(graph), []
@@ -109,6 +110,7 @@ def test_float32_defaults_give_the_float64_gradient_and_zero_where_hidden():
 @pytest.mark.parametrize("layer", [dg.SparseRecovery, dg.UnrolledRecovery])
 @pytest.mark.parametrize("make", [dg.LiDGFF, dg.MagDGFF])
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.usefixtures("both_ways")
 def test_zero_and_missing_signals_have_finite_gradients(form, make, layer):
     module = layer(make(random_graph(N, learnable=True), learnable=True), **FORMS[form])
     y = torch.stack([0 * Y[0], torch.nan * Y[0], Y[0]]).float().requires_grad_()

@@ -1,0 +1,202 @@
+"""The compiled kernel beside the tensor loop, and as a guest in somebody's process."""
+
+import _thread
+import multiprocessing
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from click.testing import CliRunner
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import dgff_torch as dg
+from dgff_torch.jobs.cli import main
+from dgff_torch.solvers.l1 import kernel, pose, stages
+from dgff_torch.solvers.l1.kernel import library
+from dgff_torch.solvers.l1.settings import Settings
+from dgff_torch.solvers.operators import Dense
+from tests import processes
+from tests.solvers.l1.problems import (
+    FORMS,
+    FRAMES,
+    assert_optimal,
+    forbid_the_loop,
+    objective,
+    problem,
+)
+from tests.support import SEEDS, randn, random_mask, relative
+
+pytestmark = pytest.mark.usefixtures("kernel_on")
+
+
+@pytest.mark.parametrize("kind", FRAMES)
+@settings(max_examples=8)
+@given(
+    n=st.sampled_from([1, 2, 3, 7, 9, 17, 33, 45]),
+    form=st.sampled_from(FORMS),
+    weighted=st.booleans(),
+    scale=st.sampled_from([1e-30, 1.0, 1e30]),
+    seed=SEEDS,
+    whole=st.booleans(),
+)
+def test_every_build_agrees_with_the_loop(kind, n, form, weighted, scale, seed, whole):
+    posed = problem(kind, n, form, weighted, scale, seed, whole)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(library.SWITCH, "0")
+        expected = objective(posed, dg.solve_l1(**posed).coefficients)
+    for lanes in (4, 8, 16):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(library, "current", lambda lanes=lanes: library.load(lanes))
+            if kind != "truncated" or form != "exact":  # too ill-conditioned for float32 alone
+                forbid_the_loop(patch)
+            solution = dg.solve_l1(**posed)
+        assert_optimal(posed, solution)
+        assert_close(objective(posed, solution.coefficients), expected, rtol=3e-4, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["matrix", "LiDGFF"])
+@pytest.mark.parametrize("form", FORMS)
+def test_a_warm_start_takes_fewer_steps(kind, form, monkeypatch):
+    forbid_the_loop(monkeypatch)
+    posed = problem(kind, 33, form)
+    cold = dg.solve_l1(**posed)
+    assert not dg.solve_l1(**posed, init=dg.solve_l1(**posed, tol=5e-5)).iterations.any()
+    posed["y"] = posed["y"] + 1e-3 * randn(6, 33).float()
+    warm = dg.solve_l1(**posed, init=cold)
+    assert_optimal(posed, warm)
+    assert warm.iterations.sum() < cold.iterations.sum()
+
+
+@pytest.mark.parametrize("max_iter", [1, 7, 25])
+@pytest.mark.filterwarnings("ignore::dgff_torch.ConvergenceWarning")
+def test_steps_and_pivots_stop_at_max_iter(max_iter):
+    solution = dg.solve_l1(**problem("LiDGFF", 45, "exact"), max_iter=max_iter)
+    assert solution.iterations.max() == max_iter
+
+
+def proposal(matrix, y, mask, orthonormal=False, tol=1e-4):
+    """The kernel's own coefficients, before any tensor code has touched them."""
+    operator, posed = pose(Dense(matrix, orthonormal, 9.0), y * mask, mask, torch.tensor(0.1))
+    start = stages._start(operator, posed, None)
+    return kernel.minimise(operator, posed, start, Settings(tol, 30, "auto")).a
+
+
+@pytest.fixture
+def three_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("n", [40, 330], ids=["one by one", "in turns"])
+@pytest.mark.parametrize("unitary", [False, True])
+def test_a_signal_depends_on_neither_its_batch_nor_the_threads(
+    n, unitary, three_threads, monkeypatch
+):
+    matrix = (torch.linalg.qr(randn(n, n)).Q if unitary else randn(n, n) / n**0.5).float()
+    y, mask = (
+        randn(70, n).float() / n**0.5,
+        random_mask(70, n, share=torch.linspace(0, 1, 70)[:, None]),
+    )
+    together = proposal(matrix, y, mask, unitary)
+    assert together[1:].any()
+    for row in (1, 30, 69):
+        assert torch.equal(proposal(matrix, y[row], mask[row], unitary)[0], together[row])
+    monkeypatch.setattr(library, "_openmp", lambda: None)
+    assert torch.equal(proposal(matrix, y, mask, unitary), together)
+
+
+def test_python_threads_solve_at_once():
+    posed = [problem("LiDGFF", 33, "exact", seed=seed) for seed in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda p: dg.solve_l1(**p).signal, posed))
+    assert_close(found, [dg.solve_l1(**p).signal for p in posed])
+
+
+def solve_before_and_after_a_fork():
+    library._FIRST_PROCESS = os.getpid()  # as in a new interpreter, so that OpenMP is used
+    torch.set_num_threads(2)
+    arguments = torch.eye(40), randn(64, 40).float(), random_mask(64, 40)
+    expected = proposal(*arguments).tolist()
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: os._exit(proposal(*arguments).tolist() != expected), daemon=True
+    )
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
+
+
+def test_a_forked_child_solves_on_threads_too():
+    ended = processes.run(solve_before_and_after_a_fork)
+    assert ended.statuses == [0], ended.stderr
+
+
+def test_ctrl_c_ends_a_solve_that_would_not_end(monkeypatch):
+    def work_and_interrupt(team, work=library._Team.work_together):
+        work(team)
+        _thread.interrupt_main()
+
+    monkeypatch.setattr(library._Team, "work_together", work_and_interrupt)
+    y = randn(2, 30).float()
+    operator, posed = pose(Dense(randn(30, 50)), y, y != 0, torch.tensor(0.1))
+    with pytest.raises(KeyboardInterrupt):
+        kernel.minimise(
+            operator, posed, stages._start(operator, posed, None), Settings(0, 2**60, "")
+        )
+
+
+def test_denormal_numbers_survive_a_solve():
+    dg.solve_l1(**problem("LiDGFF", 9, "noisy"))
+    assert torch.tensor(1e-30) * torch.tensor(1e-10) > 0
+
+
+def test_a_matrix_that_changes_in_place_is_read_again(monkeypatch):
+    forbid_the_loop(monkeypatch)
+    matrix, y = randn(5, 9).float(), randn(5).float()
+    before = dg.solve_l1(matrix, y).coefficients
+    matrix.data.mul_(-2)
+    assert relative(dg.solve_l1(matrix, y).coefficients, before / -2) < 1e-4
+
+
+def test_only_plain_float32_tensors_reach_the_kernel():
+    class Marked(torch.Tensor):
+        pass
+
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            return function(*args, **(kwargs or {}))
+
+    matrix, mask = randn(3, 5).float(), torch.ones(2, 3)
+    assert kernel.accepts(Dense(matrix), mask)
+    for other in (matrix.double(), matrix.cfloat(), matrix.to("meta"), matrix.as_subclass(Marked)):
+        assert not kernel.accepts(Dense(other), mask)
+    assert not kernel.accepts(Dense(matrix), mask.as_subclass(Marked))
+    with Watching():
+        assert not kernel.accepts(Dense(matrix), mask)
+
+
+def test_a_wrong_proposal_is_caught_and_mended(monkeypatch):
+    def spoil(job, run=library.run):
+        run(job)
+        job.tensors["a"].mul_(1.5)
+
+    monkeypatch.setattr(library, "run", spoil)
+    posed = problem("LiDGFF", 17, "noisy")
+    assert_optimal(posed, dg.solve_l1(**posed))
+
+
+def test_the_version_says_which_solver_is_in_use(monkeypatch, tmp_path):
+    assert "l1 solver: compiled kernel" in CliRunner().invoke(main, ["--version"]).output
+    monkeypatch.setenv(library.SWITCH, "0")
+    assert "l1 solver: tensor loop" in CliRunner().invoke(main, ["--version"]).output
+
+    built = library._FOLDER / "_compiled.abi3.so"
+    monkeypatch.setattr(library, "_FOLDER", tmp_path)
+    assert "not built" in library.load.__wrapped__(4)
+    (tmp_path / built.name).symlink_to(built)
+    assert "other sources" in library.load.__wrapped__(4)

@@ -1,0 +1,79 @@
+"""The kernel's C: free of warnings, and clean under the sanitisers with AVX-512's 16 lanes."""
+
+import os
+import shutil
+import struct
+import subprocess
+from pathlib import Path
+
+import pytest
+import torch
+
+import dgff_torch as dg
+from dgff_torch.solvers.l1.kernel import library
+from dgff_torch.solvers.l1.kernel.job import Job
+from tests.solvers.l1.problems import FORMS, FRAMES, assert_optimal, forbid_the_loop, problem
+
+COMPILER = shutil.which("cc")
+SOURCES = Path(library.__file__).parent / "c"
+STRICT = ["-Wall", "-Wextra", "-Wshadow", "-Werror", "-DCHECKSUM=0"]
+# Fresh memory is filled with NaN, so that reading it spoils the result.
+WATCHFUL = {"ASAN_OPTIONS": "malloc_fill_byte=255:max_malloc_fill_size=99999999"}
+
+pytestmark = pytest.mark.skipif(not COMPILER, reason="no C compiler")
+
+
+def test_it_compiles_without_warnings():
+    subprocess.run([COMPILER, *STRICT, "-fsyntax-only", *SOURCES.glob("*.c")], check=True)
+    optimised = ["-O2", "-S", "-o", os.devnull]  # some warnings need the optimiser's analysis
+    subprocess.run([COMPILER, *STRICT, *optimised, SOURCES / "portable.c"], check=True)
+
+
+def replay(program, job):
+    """Run a job in that program, with arrays that end where their tensors do."""
+    arrays = {
+        name: x.detach().as_strided([x.numel()], [1]).numpy() for name, x in job.tensors.items()
+    }
+    heads = {
+        name: struct.pack("qq", getattr(Job, name).offset, x.nbytes) for name, x in arrays.items()
+    }
+    given = bytes(job) + b"".join(heads[name] + x.tobytes() for name, x in arrays.items())
+    ended = subprocess.run(program, input=given, capture_output=True, env=os.environ | WATCHFUL)
+    assert ended.returncode == 0, ended.stderr.decode()
+    start = 0
+    for x in arrays.values():
+        x.view("uint8")[:] = memoryview(ended.stdout)[start : start + x.nbytes]
+        start += x.nbytes
+
+
+def test_sixteen_lanes_under_the_sanitisers(tmp_path, monkeypatch):
+    program = tmp_path / "replay"
+    build = [COMPILER, "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-o", program]
+    if subprocess.run([*build, "-xc", "-"], input=b"int main(void) {}").returncode:
+        pytest.skip("the compiler has no sanitisers")
+    source = Path(__file__).with_name("replay.c")
+    subprocess.run(
+        [*build, *STRICT, "-Wno-psabi", "-DLANES=16", "-I", SOURCES, source, "-lm"], check=True
+    )
+    monkeypatch.setattr(library, "current", lambda: library.Kernel())
+    monkeypatch.setattr(library, "run", lambda job: replay(program, job))
+    forbid_the_loop(monkeypatch)
+
+    cases = [
+        (kind, 19, form)
+        for kind in FRAMES
+        for form in FORMS
+        if (kind, form) != ("truncated", "exact")
+    ]
+    cases += [
+        ("LiDGFF", 1, "exact"),
+        ("LiDGFF", 2, "noisy"),
+        ("LiDGFF", 170, "exact"),
+        ("LiDGFF", 330, "noisy"),
+    ]
+    for number, case in enumerate(cases):
+        posed = problem(*case, weighted=number % 2, whole=number % 5 == 4)
+        posed["y"].requires_grad_()
+        solution = dg.solve_l1(**posed)
+        assert_optimal(posed, solution)
+        assert torch.autograd.grad(solution.signal.sum(), posed["y"])[0].isfinite().all()
