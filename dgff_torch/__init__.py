@@ -22,6 +22,7 @@ from .layers.gaussian import GaussianRecovery
 from .layers.recovery import SparseRecovery, solve_l1
 from .layers.unrolled import UnrolledRecovery
 from .solvers.solution import ConvergenceWarning, Solution
+from .storage import averaging as _averaging  # noqa: F401 (it registers a hook)
 from .storage.files import load, save
 
 if _typing.TYPE_CHECKING:

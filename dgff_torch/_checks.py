@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ._names import is_labelled
+from ._transforms import beneath, found
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -41,7 +42,13 @@ def as_floating(value: Any, name: str, device: torch.device | None = None) -> Te
 
 def first(flags: Tensor) -> tuple[int, ...]:
     """Index of the first true entry, for error messages."""
-    return tuple(flags.nonzero()[0].tolist())
+    return tuple(beneath(flags).nonzero()[0].tolist())
+
+
+def offender(x: Tensor, flags: Tensor) -> float:
+    """The first flagged value, for error messages."""
+    values = beneath(torch.where(flags, x.detach(), 0)).flatten()
+    return values[(values != 0).to(torch.uint8).argmax()].item()
 
 
 def vectors(value: Any, length: int, name: str = "The signal", unit: str = "node") -> Tensor:
@@ -77,7 +84,7 @@ def readings(value: Any, mask: Any, num_nodes: int) -> tuple[Tensor, Tensor]:
                 f"signal's {tuple(y.shape)}. Pass one mask per signal, or one of ({num_nodes},)."
             )
     y = torch.where(observed, y, 0)
-    if y.isinf().any():
+    if found(y.isinf(), "The signal has an infinite reading. Mark missing readings with NaN."):
         raise ValueError(
             f"The signal has an infinite reading at index {first(y.isinf())}. "
             "Mark missing readings with NaN, or hide them with the mask."
@@ -92,7 +99,7 @@ def matrix(value: Any) -> Tensor:
         raise ValueError(f"The matrix must have shape (N, K), but has {tuple(x.shape)}.")
     if x.layout != torch.strided:
         x = x.to_dense()
-    if not x.isfinite().all():
+    if found(~x.isfinite(), "The matrix is not finite."):
         raise ValueError(f"The matrix is not finite at {first(~x.isfinite())}.")
     return x
 
@@ -102,9 +109,9 @@ def boolean_mask(value: Any, device: torch.device) -> Tensor:
     mask = as_tensor(value, "The mask", device)
     if mask.dtype != torch.bool:
         other = (mask != 0) & (mask != 1)
-        if other.any():
+        if found(other, "The mask must be boolean (True = observed), or hold zeros and ones."):
             raise ValueError(
-                f"The mask must be boolean (True = observed), but holds {mask[other][0].item():g}. "
+                f"The mask must be boolean (True = observed), but holds {offender(mask, other):g}. "
                 "Fractional masks are not supported: threshold it, as in mask > 0.5."
             )
     return mask.bool()
@@ -112,17 +119,18 @@ def boolean_mask(value: Any, device: torch.device) -> Tensor:
 
 def nonnegative(value: Any, name: str, strict: bool = False) -> Tensor:
     """Check that every entry is real, finite and at least (if strict, above) zero."""
+    rule = f"{name} must be finite and {'positive' if strict else 'non-negative'}"
     if isinstance(value, numbers.Real):
-        value = torch.tensor(float(value), dtype=torch.float64, device="cpu")
+        size = float(value)
+        if not (0 < size < math.inf or (size == 0 and not strict)):
+            raise ValueError(f"{rule}, but holds {size:g}.")
+        return torch.full((), size, dtype=torch.float64, device="cpu")
     x = as_floating(value, name)
     if x.is_complex():
         raise TypeError(f"{name} must be real, but has dtype {x.dtype}. Take its absolute value.")
     bad = ~x.isfinite() | (x <= 0 if strict else x < 0)
-    if bad.any():
-        raise ValueError(
-            f"{name} must be finite and {'positive' if strict else 'non-negative'}, "
-            f"but holds {x[bad][0].item():g}."
-        )
+    if found(bad, f"{rule}."):
+        raise ValueError(f"{rule}, but holds {offender(x, bad):g}.")
     return x
 
 
@@ -135,7 +143,7 @@ def number(
     if not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, but is {value!r}.")
     x = float(value)
-    if not (math.isfinite(x) and (low < x < high if strict else low <= x <= high)):
+    if not (abs(x) < math.inf and (low < x < high if strict else low <= x <= high)):
         if high == math.inf:
             wanted = f"finite and {'above' if strict else 'at least'} {low:g}"
         else:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ._checks import as_floating
 from ._names import is_labelled, listed, match
+from ._transforms import with_own_code
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -63,7 +64,7 @@ def by_name(answers: bool = False, gaps: bool = False) -> Callable[[F], F]:
             result = function(*call.args, **call.kwargs)
             return _in_column_order(result, nodes) if answers and nodes is not None else result
 
-        return wrapper
+        return with_own_code(wrapper)
 
     return decorate
 

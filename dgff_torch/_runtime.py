@@ -3,40 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import functools
-import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-P = ParamSpec("P")
-R = TypeVar("R")
-
-
-def eager(function: Callable[P, R]) -> Callable[P, R]:
-    """Keep a function out of autocast, which would round it, and out of torch.compile.
-
-    Our loops stop on the data and shrink their batch, so tracing them only recompiles.
-    """
-
-    def without_autocast(*args: P.args, **kwargs: P.kwargs) -> R:
-        with contextlib.ExitStack() as stack:
-            for device in ("cpu", "cuda", "mps"):
-                if torch.is_autocast_enabled(device):
-                    stack.enter_context(torch.autocast(device, enabled=False))
-            return function(*args, **kwargs)
-
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        # torch.compiler.disable imports the compiler, a second's work that most users never need.
-        if "torch._dynamo" in sys.modules:
-            return torch.compiler.disable(without_autocast)(*args, **kwargs)
-        return without_autocast(*args, **kwargs)
-
-    return wrapper
+from ._transforms import eager as eager
+from ._transforms import tracing
 
 
 def double(x: Tensor) -> Tensor:
@@ -56,9 +29,14 @@ def working_dtype(x: Tensor) -> torch.dtype:
     return torch.promote_types(x.dtype, torch.float32)
 
 
+def complex_dtype(x: Tensor) -> torch.dtype:
+    """The complex dtype of the precision of x. The compiler cannot follow `dtype.to_complex`."""
+    return torch.promote_types(x.dtype, torch.complex64)
+
+
 def cast(x: Tensor, like: Tensor) -> Tensor:
     """Give x the precision and device of another tensor; complex stays complex, real real."""
-    dtype = working_dtype(like).to_complex() if x.is_complex() else like.dtype.to_real()
+    dtype = complex_dtype(like) if x.is_complex() else like.real.dtype
     return x.to(like.device, dtype)
 
 
@@ -99,7 +77,7 @@ def memory_limit(device: torch.device) -> int:
 
 def require_memory(needed: float, device: torch.device, task: str, remedy: str) -> None:
     """Refuse a task that cannot fit, before it allocates anything."""
-    if needed > 2**28 and needed > (limit := memory_limit(device)):
+    if not tracing() and needed > 2**28 and needed > (limit := memory_limit(device)):
         raise ValueError(
             f"{task} needs about {needed / 1e9:,.1f} GB of memory, "
             f"and this machine has {limit / 1e9:,.1f} GB. {remedy}"

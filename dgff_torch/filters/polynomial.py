@@ -42,4 +42,8 @@ class Polynomial(Storable, stored_as="Polynomial"):
 def _bernstein(x: Tensor, degree: int) -> Tensor:
     k = torch.arange(degree + 1, device=x.device)[:, None]
     ways = x.new_tensor([float(math.comb(degree, i)) for i in range(degree + 1)])[:, None]
-    return ways * x**k * (1 - x) ** (degree - k)
+    return ways * _power(x, k) * _power(1 - x, degree - k)
+
+
+def _power(x: Tensor, k: Tensor) -> Tensor:
+    return torch.where(k > 0, x ** k.clamp_min(1), 1)  # torch's x**0 has NaN mixed derivatives at 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from .. import _checks
 from .._columns import by_name
 from .._runtime import cast, double, eager, working_dtype
+from .._transforms import full_precision, may_hold
 from ..graphs.graph import Graph
 from ..solvers import l1
 from ..solvers.operators import Operator, Product
@@ -100,14 +102,14 @@ class Frame(Storable, ABC):
             values = torch.linalg.eigvalsh(matrix @ matrix.mH)
         return max(float(values[0]), 0.0) * spans, float(values[-1])
 
-    @eager
+    @full_precision
     def synthesize(self, a: Tensor) -> Tensor:
         """Return the signals F a, shape (..., N), for coefficients of shape (..., K)."""
         a = _checks.vectors(a, self.num_vectors, "The coefficient tensor", "frame vector")
         operator = operator_for(self, a)
         return cast(operator.apply(operator.pack(a.to(operator.dtype))), a)
 
-    @eager
+    @full_precision
     @by_name()
     def adjoint(self, x: Tensor) -> Tensor:
         """Return F^H x, shape (..., K), for signals of shape (..., N). NaN counts as zero."""
@@ -115,7 +117,7 @@ class Frame(Storable, ABC):
         operator = operator_for(self, x)
         return cast(operator.unpack(operator.adjoint(x.to(operator.dtype))), x)
 
-    @eager
+    @full_precision
     @by_name(gaps=True)
     def forward(
         self,
@@ -145,18 +147,18 @@ class Frame(Storable, ABC):
     def analyse(self, x: Tensor, observed: Tensor, settings: l1.Settings) -> Tensor:
         """Internal: `forward`, for signals that have been checked."""
         operator, problem = l1.pose(operator_for(self, x), x, observed)
-        whole = problem.mask.all(-1)
-        a, unsolved = problem.y.new_zeros(len(whole), self.num_vectors), torch.ones_like(whole)
+        whole = problem.mask.all(-1, keepdim=True)
         if operator.orthonormal:
-            a, unsolved = l1.transform(operator, problem.y), ~whole
+            a = l1.transform(operator, problem.y)
         elif isinstance(operator, Product) and operator.outer.columns < self.num_nodes:
-            spectrum = l1.transform(operator.outer, problem.y[whole])
+            spectrum = l1.transform(operator.outer, problem.y * whole)
             inner = l1.pose(operator.inner, spectrum, torch.ones_like(spectrum, dtype=torch.bool))
-            a[whole], unsolved = l1.solve(*inner, spectrum, settings).coefficients, ~whole
-        if unsolved.any():
-            rows = unsolved.nonzero()[:, 0]
-            problem = problem.take(rows)
-            a = a.index_copy(0, rows, l1.solve(operator, problem, problem.y, settings).coefficients)
+            a = l1.solve(*inner, spectrum, settings).coefficients
+        else:
+            return l1.solve(operator, problem, x, settings).coefficients
+        if may_hold(~whole):  # the whole rows go along as zeros, which are solved from the start
+            rest = dataclasses.replace(problem, y=problem.y * ~whole)
+            a = torch.where(whole, a, l1.solve(operator, rest, rest.y, settings).coefficients)
         return cast(a.reshape(*x.shape[:-1], self.num_vectors), x)
 
     def __repr__(self) -> str:
@@ -195,7 +197,7 @@ def operator_for(frame: Frame, x: Tensor) -> Operator:
     return frame.operator(x.new_empty(0, dtype=working_dtype(x)))
 
 
-@eager
+@full_precision
 def matrix_for(frame: Frame, x: Tensor) -> Tensor:
     """Likewise its matrix, which may be a view of the frame's own tensor."""
     operator = operator_for(frame, x)

@@ -9,15 +9,23 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._runtime import cast, double, eager, from_storage, keep, to_storage, working_dtype
+from .._runtime import cast, double, from_storage, keep, working_dtype
+from .._transforms import (
+    beneath,
+    differentiated,
+    exporting,
+    full_precision,
+    is_plain,
+    readable,
+)
 from ..graphs import laplacians
 from ..graphs.graph import Graph, asymmetry, require_graph
-from ..solvers.eigen import canonical as eigen
 from ..solvers.eigen import gradient as eigen_gradient
 from ..solvers.linear.sparse import SparseMatrix
 from ..solvers.operators import Dense, Operator
 from ..storage import kinds
 from .frame import Basis
+from .renewal import Kept, Wanted, eigendecompose
 
 
 class LaplacianBasis(Basis):
@@ -33,7 +41,7 @@ class LaplacianBasis(Basis):
 
     eigenvalues: Tensor
     eigenvectors: Tensor
-    # The weights, q and precision behind the buffers; None if nothing but a cast can change them.
+    # A seal, then the weights and q behind the buffers; None if nothing can change them.
     made_from: Tensor | None
 
     def __init__(self, graph: Graph, normalized: bool, num_vectors: int | None) -> None:
@@ -73,32 +81,44 @@ class LaplacianBasis(Basis):
 
     @property
     def training_now(self) -> bool:
-        """Internal: whether a result must now carry a gradient to the weights or q."""
-        return torch.is_grad_enabled() and any(x.requires_grad for x in self._sources())
+        """Internal: whether a result must now carry a derivative in the weights or q."""
+        return differentiated(*self._sources())
 
-    @eager
     def decomposition(self) -> tuple[Tensor, Tensor]:
         """Internal: up-to-date eigenvalues and vectors, without gradient."""
-        # What is made under inference_mode could not take part in a later backward pass.
-        with torch.inference_mode(False), torch.no_grad():
-            weight, made_from = self.graph.raw_weights, None
-            if sources := self._sources():
-                precision = weight.new_tensor([torch.finfo(weight.dtype).eps])
-                made_from = torch.cat([precision, *(x.flatten().to(weight) for x in sources)])
-            if self.eigenvalues is None or _differ(made_from, self.made_from):
-                matrix = self.laplacian(double(weight))
-                if not matrix.values.isfinite().all() or (self.graph.edge_weight < 0).any():
-                    raise ValueError(
-                        "Training has made an edge weight negative, or it or q not finite. "
-                        "Graph(..., learnable=True) keeps weights positive; also check the loss."
-                    )
-                values, vectors = eigen.decompose(matrix, self.num_vectors)
-                self.eigenvalues = values.to(weight.device, weight.dtype)
-                self.eigenvectors = to_storage(vectors).to(weight.device, weight.dtype)
-                self.made_from = made_from
-        return self.eigenvalues, from_storage(self.eigenvectors)
+        if self.eigenvalues is not None and not self.varies:
+            return self.eigenvalues, from_storage(self.eigenvectors)
+        kept = Kept(self.eigenvalues, self.eigenvectors, self.made_from)
+        if not is_plain():
+            kept = self._renewed(kept)
+        elif not kept.is_from(self._recipe()) or kept.values.is_inference():
+            with torch.inference_mode(False):  # or it could not take part in a later backward pass
+                kept = self._renewed(kept)
+        return kept.values, from_storage(kept.vectors)
 
-    @eager
+    def _recipe(self) -> Tensor | None:
+        weight, sources = self.graph.raw_weights, self._sources()
+        return torch.cat([x.detach().flatten().to(weight) for x in sources]) if sources else None
+
+    def _renewed(self, kept: Kept) -> Kept:
+        weight = self.graph.raw_weights
+        positions, entries, _ = self.laplacian(double(weight))
+        sound = (self.graph.edge_weight >= 0).all()
+        sizes = self.num_nodes, self.num_vectors
+        wanted = Wanted(positions, entries, sound, self._recipe(), weight.new_empty(0), *sizes)
+        values, vectors, made_from = eigendecompose(wanted, kept)
+        # An exported module cannot change, and an ensemble has no one decomposition to keep.
+        if torch.compiler.is_compiling() and not exporting():
+            self._keep(values, vectors, made_from)
+        elif readable(values):
+            self._keep(beneath(values), beneath(vectors), beneath(made_from))
+        return Kept(values, vectors, made_from)
+
+    def _keep(self, values: Tensor, vectors: Tensor, made_from: Tensor) -> None:
+        self.eigenvalues, self.eigenvectors = values, vectors
+        self.made_from = made_from if self.varies else None
+
+    @full_precision
     def _eigenpairs(self, vectors: bool = True) -> tuple[Tensor, Tensor]:
         """Eigenvalues and vectors that carry their gradient, the vectors only if asked."""
         values, columns = self.decomposition()
@@ -171,7 +191,11 @@ class MagGFB(LaplacianBasis, stored_as="MagGFB"):
         value = _checks.number(q, "q", 0, 1)
         if learnable:
             q = nn.Parameter(graph.raw_weights.new_tensor(value))
-        keep(self, "q", q if isinstance(q, Tensor) and q.requires_grad else value)
+        keep(
+            self,
+            "q",
+            q if isinstance(q, Tensor) and (q.requires_grad or differentiated(q)) else value,
+        )
         self.decomposition()
 
     def laplacian(self, like: Tensor) -> SparseMatrix:
@@ -193,7 +217,3 @@ def require_basis(basis: Any, caller: str, natural: Callable[[Graph], Basis] = G
             f"but got a {type(basis).__name__}."
         )
     return basis
-
-
-def _differ(now: Tensor | None, before: Tensor | None) -> bool:
-    return now is not None and (before is None or not torch.equal(now, before.to(now)))

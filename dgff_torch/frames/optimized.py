@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._runtime import cast, double, eager, from_storage, to_storage
+from .._transforms import full_precision
 from ..graphs.graph import Graph
 from ..solvers.operators import Dense, Operator, Product
 from ..solvers.stiefel import chart as stiefel
@@ -137,7 +138,7 @@ class OptDGFF(Designed, stored_as="OptDGFF"):
             raise TypeError(f"variation must be a function of signals, but is {own!r}.")
         return partial(own, self.basis.graph) if _takes_graph(own) else own
 
-    @eager
+    @full_precision
     def _columns(self) -> Tensor:
         """All the vectors, as mixtures of the basis's."""
         mixtures = from_storage(self.mixtures)
@@ -149,7 +150,7 @@ class OptDGFF(Designed, stored_as="OptDGFF"):
         identity = torch.eye(len(mixtures), dtype=mixtures.dtype, device=mixtures.device)
         return torch.cat([identity, mixtures], 1)
 
-    @eager
+    @full_precision
     def _unsorted(self) -> Tensor:
         if self.variations is not None:
             return self.variations

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._runtime import complex_dtype
 from ..graphs.graph import Graph
 from ..solvers.operators import Operator, Product
 from ..storage import kinds
@@ -32,7 +33,7 @@ class _Twice(Operator):
         return torch.cat([x, x], -1) / math.sqrt(2)
 
     def to(self, like: Tensor) -> _Twice:
-        dtype = like.dtype.to_complex() if self.dtype.is_complex else like.dtype
+        dtype = complex_dtype(like) if self.dtype.is_complex else like.dtype
         return _Twice(self.order.to(like.device), dtype)
 
 

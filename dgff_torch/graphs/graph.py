@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._runtime import double, keep
+from .._transforms import differentiated
 from ..solvers.linear.sparse import SparseMatrix
 from ..storage import kinds
 from ..storage.storable import Storable
@@ -84,7 +85,7 @@ class Graph(Storable, stored_as="Graph"):
             self.edge_index, self.terms = _averaged(index, terms, self.num_nodes)
         if learnable:
             self._make_learnable()
-        elif not values.requires_grad:
+        elif not (values.requires_grad or differentiated(values)):
             weight = self.edge_weight
             del self.raw_weights
             self.register_buffer("raw_weights", weight)

@@ -15,12 +15,13 @@ from .. import _checks
 from .._columns import by_name
 from .._names import is_labelled, listed
 from .._runtime import cast, double, eager, require_memory
+from .._transforms import beneath, found, full_precision, may_hold
 from ..frames.frame import Frame, graph_of
 from ..frames.interpolated import LiDGFF
 from ..frames.laplacian import GFB
 from ..graphs.graph import Graph, require_graph
 from ..graphs.similarity import from_signals
-from ..layers.gaussian import deviation
+from ..solvers.prox import deviation
 from ..solvers.solution import warn
 from ..storage import kinds
 from ..storage.storable import Storable, as_bytes, from_bytes
@@ -128,8 +129,9 @@ class Imputer(Storable, stored_as="Imputer"):
     @property
     def graph(self) -> Graph:
         """The graph as given or learned, symmetrised."""
-        if self.learns_graph and self.node_means.isnan().all():
-            raise ValueError("This Imputer has no graph yet. Call fit first, or give it one.")
+        fault = "This Imputer has no graph yet. Call fit first, or give it one."
+        if self.learns_graph and found(self.node_means.isnan().all(), fault):
+            raise ValueError(fault)
         return self.harmonic.graph
 
     @property
@@ -200,7 +202,7 @@ class Imputer(Storable, stored_as="Imputer"):
         x = containers.unmarked(table, markers)
         return containers.like(table, self(x, return_std=return_std))
 
-    @eager
+    @full_precision
     @by_name(answers=True, gaps=True)
     def forward(
         self,
@@ -225,7 +227,7 @@ class Imputer(Storable, stored_as="Imputer"):
         """
         x, y, observed = self._tables(x, mask, self.graph.num_nodes)
         estimate, informed = self._estimate(y, observed, return_std, denoise)
-        if self.bridge is not None and y.shape[1] > 1 and not informed.all():
+        if self.bridge is not None and y.shape[1] > 1 and may_hold(~informed):
             levels = cast(self.node_means, y), cast(self.node_variances, y)
             estimate = self.bridge(estimate, informed, *levels)
         self._report(estimate.values.isnan().any(0).any(0), "some rows", "they stay NaN there")
@@ -279,15 +281,15 @@ class Imputer(Storable, stored_as="Imputer"):
     ) -> tuple[Estimate, Tensor]:
         """The prior's estimate, and which cells the readings of their own row inform."""
         prior = self.fitted_prior or self.harmonic
-        values, spread = prior(y, observed, variance, denoise) if len(y.flatten()) else (y, y)
+        values, spread = prior(y, observed, variance, denoise) if y.numel() else (y, y)
         if spread is not None:
             spread = spread * cast(self.calibration, y) ** 2
         estimate, means = Estimate(values, spread), cast(self.node_means, y)
 
         reached, unknown = self.harmonic.reached(observed), means.isnan()
-        if prior.has_history and (strange := unknown & reached).any():
+        if prior.has_history and may_hold(strange := unknown & reached):
             estimate = _where(strange, self.harmonic(y, observed, variance, denoise), estimate)
-        if (adrift := ~reached & (unknown | (not prior.has_history))).any():
+        if may_hold(adrift := ~reached & (unknown | (not prior.has_history))):
             estimate = _where(adrift, Estimate(means, cast(self.node_variances, y)), estimate)
         return estimate, ~adrift & observed.any(-1, keepdim=True)
 
@@ -399,14 +401,15 @@ class Imputer(Storable, stored_as="Imputer"):
         )
 
     def _report(self, nodes: Tensor, where: str, outcome: str) -> None:
-        if nodes.any():
-            names, numbers = self.graph.node_names, nodes.nonzero()[:, 0].tolist()
-            which = listed((names[i] if names else i for i in numbers), 20)
-            warn(
-                f"In {where}, the connected component of these nodes has no reading, so {outcome}: "
-                f"{which}. Link them to an observed node.",
-                UnobservedWarning,
+        fault = f"In {where}, the connected component of some nodes has no reading, so {outcome}"
+        if found(nodes, f"{fault}. Link them to an observed node.", UnobservedWarning.__name__):
+            anywhere = (nodes * torch.arange(1, len(nodes) + 1, device=nodes.device)).detach()
+            names, numbers = (
+                self.graph.node_names,
+                sorted({*beneath(anywhere).flatten().tolist()} - {0}),
             )
+            which = listed((names[i - 1] if names else i - 1 for i in numbers), 20)
+            warn(f"{fault}: {which}. Link them to an observed node.", UnobservedWarning)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

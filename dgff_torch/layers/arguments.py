@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._runtime import cast, double, keep, working_dtype
+from .._transforms import found
 from ..filters.formula import Formula
 from ..filters.polynomial import Polynomial
 from ..frames.frame import Frame, operator_for
@@ -76,10 +77,10 @@ def check_fidelity(eps: Any, penalty: Any) -> tuple[Tensor, Tensor | None]:
     eps = _checks.nonnegative(eps, "eps")
     if penalty is None:
         return eps, None
-    if eps.any():
+    remedy = "Pass eps to bound the misfit, or penalty to charge for it, not both."
+    if found(eps != 0, f"Got both eps and a penalty. {remedy}"):
         raise ValueError(
-            f"Got both eps={eps.max().item():g} and a penalty. Pass eps to bound the misfit, "
-            "or penalty to charge for it, not both."
+            f"Got both eps={_checks.offender(eps, eps != 0):g} and a penalty. {remedy}"
         )
     return eps, _checks.nonnegative(penalty, "penalty", strict=True)
 
@@ -87,8 +88,9 @@ def check_fidelity(eps: Any, penalty: Any) -> tuple[Tensor, Tensor | None]:
 def check_weights(weights: Any, frequencies: Tensor) -> Tensor:
     """Evaluate l1 weights and check that they define a problem."""
     values = _checks.nonnegative(evaluate(weights, frequencies, "weights"), "weights")
-    if not values.any(-1).all():
-        raise ValueError("weights are all zero, so any fit would do. Make some of them positive.")
+    fault = "weights are all zero, so any fit would do. Make some of them positive."
+    if found(~values.any(-1), fault):
+        raise ValueError(fault)
     return values
 
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .. import _checks
 from .._columns import by_name
-from .._runtime import as_signal, cast, eager, working_dtype
+from .._runtime import as_signal, cast, working_dtype
+from .._transforms import found, full_precision, may_hold
 from ..graphs import laplacians
 from ..graphs.graph import Graph, require_graph
 from ..solvers.linear.polynomial import chebyshev_series
@@ -44,7 +45,7 @@ class ChebyshevFilter(Storable, stored_as="ChebyshevFilter"):
     """
 
     stores: ClassVar = {
-        "graph": kinds.Child(Graph),
+        "on_graph": kinds.Child(Graph),
         "response": FILTER,
         "order": kinds.Integer(),
         "normalized": kinds.FLAG,
@@ -60,7 +61,7 @@ class ChebyshevFilter(Storable, stored_as="ChebyshevFilter"):
         max_frequency: float | None = None,
     ) -> None:
         super().__init__()
-        self.graph = require_graph(graph, "ChebyshevFilter")
+        self.on_graph = require_graph(graph, "ChebyshevFilter")
         if graph.is_directed:
             raise ValueError("ChebyshevFilter needs an undirected graph. Pass graph.symmetrized().")
         if not callable(response) or getattr(response, "kind", "") == "ideal_lowpass":
@@ -74,22 +75,30 @@ class ChebyshevFilter(Storable, stored_as="ChebyshevFilter"):
             max_frequency = _checks.number(max_frequency, "max_frequency", strict=True)
         self.max_frequency = max_frequency
 
-    @eager
+    @property
+    def graph(self) -> Graph:
+        """The graph. It is stored as `on_graph`, as an exported module has a `graph` of its own."""
+        return self.on_graph
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__("on_graph" if name == "graph" else name, value)
+
+    @full_precision
     @by_name(answers=True)
     def forward(self, x: Tensor) -> Tensor:
         """Filter signals (..., N) without gaps into (..., N), or (..., F, N) for a bank."""
         size = self.graph.num_nodes
         x = _checks.vectors(x, size)
-        if not x.sum().isfinite() and not x.isfinite().all():
-            raise ValueError(
-                f"ChebyshevFilter needs whole signals, but index {_checks.first(~x.isfinite())} is "
-                "not finite. Fill the gaps first, for instance with dg.Imputer(graph)."
-            )
+        rule = "ChebyshevFilter needs whole signals"
+        remedy = "Fill the gaps first, for instance with dg.Imputer(graph)."
+        if may_hold(~x.sum().isfinite()) and found(~x.isfinite(), f"{rule}. {remedy}"):
+            where = _checks.first(~x.isfinite())
+            raise ValueError(f"{rule}, but index {where} is not finite. {remedy}")
         rows = x.reshape(math.prod(x.shape[:-1]), size).to(working_dtype(x))
         index, weight = self.graph.edge_index.to(x.device), cast(self.graph.edge_weight, rows)
         laplacian = laplacians.laplacian(index, weight, size, self.normalized)
         on_diagonal = laplacian.positions[0] == laplacian.positions[1]
-        top = self._top(index, laplacian.values[on_diagonal])
+        top = self._top(index, weight)
 
         # Interpolate the response at the extrema of the last polynomial, which include both ends.
         steps = torch.arange(self.order + 1, device=x.device)
@@ -108,7 +117,9 @@ class ChebyshevFilter(Storable, stored_as="ChebyshevFilter"):
         )
         return as_signal(filtered.reshape(*x.shape[:-1], *gains.shape[:-1], size), x)
 
-    def _top(self, index: Tensor, degree: Tensor) -> Tensor:
-        if self.max_frequency is not None or self.normalized or not degree.any():
-            return degree.new_tensor(self.max_frequency or 2.0)
-        return (degree[index[0]] + degree[index[1]]).max()
+    def _top(self, index: Tensor, weight: Tensor) -> Tensor:
+        if self.max_frequency is not None or self.normalized or not len(weight):
+            return weight.new_full((), self.max_frequency or 2.0)
+        degree = weight.new_zeros(self.graph.num_nodes).index_add(0, index[0], weight)
+        bound = (degree[index[0]] + degree[index[1]]).max()
+        return torch.where(bound > 0, bound, 2.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import ClassVar
 
@@ -10,11 +11,13 @@ from torch import Tensor
 
 from .. import _checks
 from .._columns import by_name
-from .._runtime import as_signal, cast, eager, working_dtype
+from .._runtime import as_signal, cast, working_dtype
+from .._transforms import exporting, found, full_precision, may_hold, pullback
 from ..frames.frame import Frame, require_frame
 from ..frames.laplacian import LaplacianBasis
 from ..solvers import l1
 from ..solvers.eigen import gradient as eigen_gradient
+from ..solvers.prox import divide
 from ..storage import kinds
 from ..storage.storable import Storable
 from . import arguments
@@ -60,7 +63,7 @@ class SpectralFilter(Storable, stored_as="SpectralFilter"):
         with torch.no_grad():
             gains_at(self.response, frame.frequencies)
 
-    @eager
+    @full_precision
     @by_name(answers=True, gaps=True)
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         """Filter signals (..., N) into (..., N), or (..., F, N) for a bank.
@@ -73,27 +76,32 @@ class SpectralFilter(Storable, stored_as="SpectralFilter"):
         gains = gains_at(self.response, frequencies)
         bank = gains.reshape(-1, frame.num_vectors)
         signals = x.to(working_dtype(x))
-        if isinstance(frame, LaplacianBasis) and frame.training_now and observed.all():
+        if isinstance(frame, LaplacianBasis) and frame.training_now:
             filtered = self._through_laplacian(frame, signals, frequencies, bank)
+            if may_hold(~observed):
+                whole = observed.all(-1, keepdim=True)
+                rest = self._through_frame(signals * ~whole, observed, bank)
+                filtered = torch.where(whole[..., None], filtered.reshape(rest.shape), rest)
         else:
-            a = self._analyse(signals, observed)
-            filtered = frame.synthesize(a.unsqueeze(-2) * bank)
+            filtered = self._through_frame(signals, observed, bank)
         return as_signal(filtered.reshape(*x.shape[:-1], *gains.shape[:-1], frame.num_nodes), x)
 
-    def _analyse(self, x: Tensor, observed: Tensor) -> Tensor:
-        """The frame's coefficients, without a second check unless a subclass has its own way."""
+    def _through_frame(self, x: Tensor, observed: Tensor, bank: Tensor) -> Tensor:
+        """Analyse, without a second check unless a subclass has its own way, and synthesize."""
         if type(self.frame).forward is not Frame.forward:
-            return self.frame(x, observed, tol=self.tol, max_iter=self.max_iter)
-        return self.frame.analyse(x, observed, l1.Settings.checked(self.tol, self.max_iter))
+            a = self.frame(x, observed, tol=self.tol, max_iter=self.max_iter)
+        else:
+            a = self.frame.analyse(x, observed, l1.Settings.checked(self.tol, self.max_iter))
+        return self.frame.synthesize(a.unsqueeze(-2) * bank)
 
     def _through_laplacian(
         self, basis: LaplacianBasis, x: Tensor, frequencies: Tensor, bank: Tensor
     ) -> Tensor:
-        """The same values, with a gradient that stays exact at repeated eigenvalues."""
+        """The same for whole signals, with a gradient that stays exact at repeated eigenvalues."""
         vectors = cast(basis.decomposition()[1], x)
         dtype = torch.promote_types(torch.promote_types(vectors.dtype, x.dtype), bank.dtype)
         rows = x.reshape(math.prod(x.shape[:-1]), basis.num_nodes).to(dtype)
-        slopes = _slopes(self.response, frequencies)
+        slopes = functools.partial(_slopes, self.response, frequencies.detach(), bank)
         matrix = basis.laplacian(frequencies)
         return eigen_gradient.filter_bank(
             matrix, frequencies, vectors.to(dtype), bank, slopes, rows
@@ -106,23 +114,30 @@ class SpectralFilter(Storable, stored_as="SpectralFilter"):
 def gains_at(response: Response, frequencies: Tensor) -> Tensor:
     """A filter's finite gains, shape (..., K), in the precision of the frequencies."""
     gains = cast(arguments.evaluate(response, frequencies, "response"), frequencies)
-    if not gains.isfinite().all():
-        k = _checks.first(~gains.isfinite())[-1]
-        raise ValueError(f"response is not finite at the frequency {frequencies[k].item():g}.")
+    if found(~gains.isfinite(), "response is not finite at some frequency."):
+        at = _checks.offender(frequencies, ~gains.isfinite())
+        raise ValueError(f"response is not finite at the frequency {at:g}.")
     return gains
 
 
-def _slopes(response: Response, frequencies: Tensor) -> Tensor:
+def _slopes(response: Response, frequencies: Tensor, bank: Tensor) -> Tensor:
     """Each filter's derivative at each frequency, (F, K); zero for fixed gains."""
-    at = frequencies.detach().requires_grad_()
-    bank = gains_at(response, at).reshape(-1, len(at))
-    if not bank.requires_grad:
-        return torch.zeros_like(bank)
+    # An eigenvalue of zero cannot move, and there the slope may be infinite, as that of sqrt is.
+    at = torch.where(frequencies > 0, frequencies, frequencies.max() / 2)
 
-    def slope(gains: Tensor) -> Tensor:
-        if gains.is_complex():
-            return torch.complex(slope(gains.real), slope(gains.imag))
-        (found,) = torch.autograd.grad(gains.sum(), at, retain_graph=True, materialize_grads=True)
-        return found.nan_to_num(0, 0, 0)  # as sqrt has at zero, an eigenvalue that cannot move
+    def gains(f: Tensor) -> Tensor:
+        return cast(arguments.evaluate(response, f, "response"), f).reshape(bank.shape)
 
-    return torch.stack([slope(gains) for gains in bank])
+    if exporting():  # which records no inner derivative; the top stays, as gains may scale to it
+        step = torch.finfo(at.dtype).eps ** (1 / 3) * at
+        above, below = (at + step).minimum(at.max()), (at - step).where(at < at.max(), at)
+        return divide(gains(above) - gains(below), above - below) * (frequencies > 0)
+
+    def slope(pick: Tensor) -> Tensor:
+        real = pullback(gains, [at], pick.expand_as(bank))[0]
+        if not bank.is_complex():
+            return real
+        return torch.complex(real, pullback(gains, [at], 1j * pick.expand_as(bank))[0])
+
+    picks = torch.eye(len(bank), dtype=bank.dtype, device=bank.device)[..., None]
+    return torch.stack([slope(pick) for pick in picks]) * (frequencies > 0)

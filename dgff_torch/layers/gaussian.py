@@ -10,11 +10,12 @@ from torch import Tensor
 
 from .. import _checks
 from .._columns import by_name
-from .._runtime import as_signal, cast, double, eager, keep, require_memory
+from .._runtime import as_signal, cast, double, keep, require_memory
+from .._transforms import beneath, found, full_precision
 from ..frames.frame import Frame, require_frame
+from ..solvers import wiener
 from ..solvers.linear.conditioning import from_covariance
-from ..solvers.linear.conjugate import solve_definite
-from ..solvers.operators import Operator, Product
+from ..solvers.prox import deviation
 from ..storage import kinds
 from ..storage.storable import Storable
 from . import arguments
@@ -79,7 +80,7 @@ class GaussianRecovery(Storable, stored_as="GaussianRecovery"):
         with torch.no_grad():
             self._variances(frame.frequencies)
 
-    @eager
+    @full_precision
     @by_name(answers=True, gaps=True)
     def forward(self, y: Tensor, mask: Tensor | None = None, return_std: bool = False) -> Any:
         """Recover signals of shape (..., N); with `return_std`, their standard deviations too."""
@@ -95,74 +96,34 @@ class GaussianRecovery(Storable, stored_as="GaussianRecovery"):
         if self.method == "cg" or (self.method == "auto" and not small):
             if return_std:
                 raise ValueError('return_std needs the direct solve. Use method="auto".')
-            mean = self._matrix_free(operator, variances, noise, rows, observed)
+            readings = wiener.Readings(
+                operator, variances, noise, observed, self.tol, self.max_iter
+            )
+            mean = wiener.matrix_free(readings, rows)
             return as_signal(mean.reshape(y.shape), y)
 
         task, remedy = f"A direct solve on {operator.rows:,} nodes", 'Use method="cg", without std.'
         require_memory(8 * operator.rows**2 * rows.element_size(), rows.device, task, remedy)
         matrix = operator.matrix()
         covariance = as_signal((matrix * variances) @ matrix.mH, rows)
-        found = from_covariance(covariance, rows, observed, noise, return_std)
-        mean = as_signal(found.mean.reshape(y.shape), y)
-        if found.variance is None:
-            return mean
-        return mean, cast(deviation(found.variance).reshape(y.shape), y)
+        if not return_std:
+            return as_signal(wiener.direct(covariance, noise, rows, observed).reshape(y.shape), y)
+        mean, _, variance, _ = from_covariance(covariance, rows, observed, noise, variance=True)
+        assert variance is not None
+        return as_signal(mean.reshape(y.shape), y), cast(deviation(variance).reshape(y.shape), y)
 
     def _variances(self, frequencies: Tensor) -> Tensor:
         if self.variances is None:
             mean = frequencies.mean()
             return 1 / (frequencies + torch.where(mean > 0, mean / 1000, 1))
         values = arguments.evaluate(self.variances, frequencies, "variances")
-        if values.ndim > 1 or not _checks.nonnegative(values, "variances").any():
+        rule = f"variances must have shape ({len(frequencies)},) and not all be zero"
+        if values.ndim > 1 or found(~_checks.nonnegative(values, "variances").any(), f"{rule}."):
             raise ValueError(
-                f"variances must have shape ({len(frequencies)},) and not all be zero, but has "
-                f"shape {tuple(values.shape)} and a largest value of {values.max().item():g}."
+                f"{rule}, but has shape {tuple(values.shape)} and a largest value of "
+                f"{beneath(values).max().item():g}."
             )
         return cast(values, frequencies)
 
-    def _matrix_free(
-        self, operator: Operator, variances: Tensor, noise: Tensor, y: Tensor, observed: Tensor
-    ) -> Tensor:
-        def synthesize(a: Tensor) -> Tensor:
-            return as_signal(operator.apply(a), y)
-
-        def analyse(x: Tensor) -> Tensor:
-            return operator.adjoint((observed * x).to(operator.dtype))
-
-        if operator.columns < operator.rows:
-            # Few vectors: their own Gram matrix is far better conditioned than the nodes'.
-            scale, share = deviation(variances), observed.to(noise).mean(-1, keepdim=True)
-            # With gaps spread evenly it is near that share of the Gram matrix without gaps.
-            with torch.no_grad():
-                core = operator.inner if isinstance(operator, Product) else None
-                columns = scale.diag() if core is None else core.matrix() * scale
-                levels, axes = torch.linalg.eigh((columns.mH @ columns).to(operator.dtype))
-                levels = noise + share * levels.clamp_min(0)
-            unit = solve_definite(
-                lambda u: noise * u + scale * analyse(synthesize(scale * u)),
-                scale * analyse(y),
-                self.tol,
-                self.max_iter,
-                lambda r: (r @ axes.conj() / levels) @ axes.mT,
-            )
-            return synthesize(scale * unit)
-
-        # The whole prior's precision is close to the inverse of its observed block.
-        sharpness = 1 / (variances + noise + 1e-3 * variances[variances > 0].median())
-        pull = solve_definite(
-            lambda z: observed * synthesize(variances * analyse(z)) + noise * z,
-            y,
-            self.tol,
-            self.max_iter,
-            lambda r: observed * synthesize(sharpness * analyse(r)),
-        )
-        return synthesize(variances * analyse(pull))
-
     def _sizes(self) -> kinds.Sizes:
         return {"K": self.frame.num_vectors}
-
-
-def deviation(variance: Tensor) -> Tensor:
-    """The square root, with a gradient of zero at zero."""
-    positive = variance > 0
-    return torch.where(positive, variance, 1).sqrt() * positive

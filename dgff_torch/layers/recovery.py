@@ -6,11 +6,12 @@ import numbers
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import _checks
 from .._columns import by_name
-from .._runtime import eager, keep
+from .._runtime import keep
+from .._transforms import found, full_precision
 from ..frames.frame import Frame, require_frame
 from ..solvers import l1
 from ..solvers.operators import Operator
@@ -88,8 +89,10 @@ class L1Layer(Storable):
 
     def _terms(self, eps: Any) -> Terms:
         """The layer's own, unless eps is given. A parameter trained below 0 counts by its size."""
-        own = (self.eps, self.penalty)
-        own_eps, penalty = (x.abs() if isinstance(x, nn.Parameter) else x for x in own)
+        own_eps, penalty = (
+            getattr(self, name).abs() if name in self._parameters else getattr(self, name)
+            for name in ("eps", "penalty")
+        )
         return Terms(own_eps if eps is None else eps, penalty, self.weights)
 
     def extra_repr(self) -> str:
@@ -177,7 +180,7 @@ class SparseRecovery(L1Layer, stored_as="SparseRecovery"):
         return _solve(self.frame, y, mask, terms, settings, init, settle)
 
 
-@eager
+@full_precision
 def _solve(
     frame: Any,
     y: Any,
@@ -197,7 +200,7 @@ def _warm_start(init: Any, operator: Operator, y: Tensor) -> tuple[Tensor, Tenso
     length = operator.columns if operator.order is None else len(operator.order)
     a = _checks.vectors(a, length, "init", "frame vector")
     z = torch.zeros_like(y) if z is None else _checks.vectors(z, operator.rows, "init.dual")
-    if not a.isfinite().all():
+    if found(~a.isfinite(), "init is not finite."):
         raise ValueError(f"init is not finite at index {_checks.first(~a.isfinite())}.")
     try:
         a, z = (x.detach().expand(*y.shape[:-1], -1).reshape(-1, x.shape[-1]) for x in (a, z))

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._columns import by_name
-from .._runtime import as_signal, cast, eager
+from .._runtime import as_signal, cast
+from .._transforms import full_precision
 from ..frames.frame import Frame, operator_for
 from ..solvers import l1
 from ..solvers.prox import shrink, shrink_norm
@@ -57,7 +58,7 @@ class UnrolledRecovery(L1Layer, stored_as="UnrolledRecovery"):
         sizes = like.new_tensor([math.log(primal), math.log(0.99 / (size * primal))])
         self.log_step_sizes = nn.Parameter(sizes.repeat(_checks.integer(steps, "steps"), 1))
 
-    @eager
+    @full_precision
     @by_name(answers=True, gaps=True)
     def forward(
         self, y: Tensor, mask: Tensor | None = None, *, eps: float | Tensor | None = None
@@ -66,7 +67,7 @@ class UnrolledRecovery(L1Layer, stored_as="UnrolledRecovery"):
         operator, problem, y = arguments.pose(self.frame, y, mask, self._terms(eps))
         problem, unit, _ = l1.normalise(operator, problem)
         weights = unit.new_ones(()) if problem.weights is None else problem.weights
-        a = mirror = problem.y.new_zeros(len(unit), operator.columns)
+        a = mirror = problem.y.new_zeros(unit.shape[0], operator.columns)
         z = torch.zeros_like(problem.y)
         floor = torch.finfo(unit.dtype).tiny ** 0.25  # its gradient takes its square
         for primal, dual in cast(self.log_step_sizes, unit).exp():

@@ -8,8 +8,10 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._runtime import cast, require_memory
+from .._transforms import Bundle, is_plain
 from .linear.matmul import repeated_product
 
 # Below this many multiplications a product costs less than the calls of a structured map. Beyond
@@ -22,7 +24,7 @@ _EXACT_NORM_UP_TO = 256
 _POWER_STEPS, _POWER_MARGIN = 100, 1.06
 
 
-class Operator(ABC):
+class Operator(Bundle, ABC):
     """A matrix F of shape (rows, columns), applied along the last dimension.
 
     Columns lie in whatever order is fastest and may include zero padding. `order` lists the
@@ -60,18 +62,6 @@ class Operator(ABC):
     def places(self, index: Tensor, length: int) -> Tensor:
         """Turn each signal's indices below `length` into those of a stack laid end to end."""
         return index if self.owners is None else index + length * self.owners
-
-    @property
-    def requires_grad(self) -> bool:
-        """Whether a gradient flows into any tensor of the map."""
-        return any(x.requires_grad for x in vars(self).values() if isinstance(x, Tensor | Operator))
-
-    def detach(self) -> Operator:
-        """The same map, cut off from autograd."""
-        parts = {k: x.detach() for k, x in vars(self).items() if isinstance(x, Tensor | Operator)}
-        detached = copy.copy(self)
-        vars(detached).update(parts)
-        return detached
 
     @cached_property
     def squared_norm(self) -> float:
@@ -192,7 +182,13 @@ class Mixing(Operator):
 
     def apply(self, a: Tensor) -> Tensor:
         own, *layers = a.split(self._sizes, -1)
-        return self._add_layers(own.clone(memory_format=torch.contiguous_format), layers)
+        if is_plain():
+            return self._add_layers(own.clone(memory_format=torch.contiguous_format), layers)
+        for b, lower, upper in zip(layers, self.lower, self.upper, strict=True):
+            own = (
+                own + pad(b * lower, (0, 1)) + pad(b * upper, (1, 0))
+            )  # vmap allows no overwriting
+        return own
 
     def _add_layers(self, x: Tensor, layers: list[Tensor], rate: float = 1) -> Tensor:
         """Add rate * B_l b_l to x for each layer, in place."""
@@ -204,7 +200,8 @@ class Mixing(Operator):
     def adjoint(self, x: Tensor) -> Tensor:
         below, above = x[..., :-1], x[..., 1:]
         pairs = zip(self.lower, self.upper.conj(), strict=True)
-        return torch.cat([x, *((below * lo).addcmul_(above, up) for lo, up in pairs)], -1)
+        add = Tensor.addcmul_ if is_plain() else torch.addcmul
+        return torch.cat([x, *(add(below * lo, above, up) for lo, up in pairs)], -1)
 
     def descend(self, a: Tensor, offset: Tensor, rate: float) -> Tensor:
         """Return a - C^H (offset + rate C a) in few passes over memory, without gradients."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._transforms import differentiated, is_plain
+
 
 def norm(x: Tensor) -> Tensor:
     """The l2 norm of each row, shape (..., 1)."""
@@ -24,11 +26,22 @@ def divide(top: Tensor, bottom: Tensor) -> Tensor:
     return top * positive / torch.where(positive, bottom, 1)
 
 
+def deviation(variance: Tensor) -> Tensor:
+    """The square root, with derivatives of zero at zero."""
+    positive = variance > 0
+    return torch.where(positive, variance, 1).sqrt() * positive
+
+
+def smooth_norm(x: Tensor) -> Tensor:
+    """`norm`, with derivatives of zero at zero, where torch's second one is NaN."""
+    return deviation(dot(x, x))
+
+
 def shrink(x: Tensor, threshold: Tensor | None) -> Tensor:
     """Soft-threshold: the proximal map of the weighted l1 norm. None stands for thresholds of 1."""
     if x.is_complex():
-        if x.requires_grad:
-            size = x.abs()
+        if not is_plain() or differentiated(x, x if threshold is None else threshold):
+            size = deviation((x * x.conj()).real)
             return x * divide((size - (1 if threshold is None else threshold)).clamp_min(0), size)
         tiny = torch.finfo(x.dtype).tiny
         inverse = (x.real * x.real).addcmul_(x.imag, x.imag).clamp_min_(tiny).rsqrt_()
@@ -42,4 +55,5 @@ def shrink(x: Tensor, threshold: Tensor | None) -> Tensor:
 
 def shrink_norm(x: Tensor, radius: Tensor) -> Tensor:
     """The proximal map of radius * |x|_2: x less its projection on the ball. Needs radius > 0."""
-    return torch.addcmul(x, x, radius / torch.maximum(norm(x), radius), value=-1)
+    length = norm(x) if is_plain() and not differentiated(x) else smooth_norm(x)
+    return torch.addcmul(x, x, radius / torch.maximum(length, radius), value=-1)

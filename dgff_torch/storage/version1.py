@@ -26,6 +26,7 @@ _GROUPS = {
         "_halves": "by_halves",
         **_DESIGN,
     },
+    "ChebyshevFilter": {"graph": "on_graph"},
     "GraphCovariance": {"_given_weights": "given_weights", "_knee": "knee"},
     "Imputer": {
         "_frame": "given_frame",
@@ -49,7 +50,7 @@ _ADDED: dict[str, dict[str, Any]] = {
 def rename_state(kind: str, state: dict[str, Any], prefix: str) -> None:
     """Rename, in place, the keys of one module of this kind in a state dict."""
     renamed = _RENAMED.get(kind, {})
-    for key in [key for key in state if key.startswith(prefix + "_")]:
+    for key in [key for key in state if key.startswith(prefix)]:
         name, dot, rest = key[len(prefix) :].partition(".")
         if name in renamed:
             state[prefix + renamed[name] + dot + rest] = state.pop(key)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ..._runtime import eager
+from ..._transforms import full_precision
 from ...filters.polynomial import Polynomial
 from ...frames.interpolated import LiDGFF
 from ...frames.laplacian import GFB
@@ -60,7 +60,7 @@ class GraphCovariance(Storable, stored_as="GraphCovariance"):
         self.log_noise = nn.Parameter(weight.new_full((size,), -4.0))
         self.mixing = nn.Parameter(weight.new_tensor(-1.0))
 
-    @eager
+    @full_precision
     def forward(self, interpolated: bool = True) -> Tensor:
         """The covariance, on the LiDGFF or on its basis alone."""
         frame = self.frame if interpolated else self.frame.basis

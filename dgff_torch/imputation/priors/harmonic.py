@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ..._runtime import cast
+from ..._transforms import readable, tracing
 from ...graphs import laplacians
 from ...graphs.graph import Graph
 from ...solvers.linear.conditioning import from_precision
-from ...solvers.linear.conjugate import Map, solve_definite
-from ...solvers.linear.sparse import SparseMatrix
+from ...solvers.linear.conjugate import Definite, Map
+from ...solvers.linear.sparse import Compressed, SparseMatrix
 from ...solvers.prox import divide, dot
 from ...storage import kinds
 from .prior import Estimate, Prior
@@ -48,18 +50,21 @@ class Harmonic(Prior, stored_as="Harmonic"):
         y, observed = y.reshape(-1, size), observed.reshape(-1, size)
         index, weight = self.graph.edge_index.to(y.device), cast(self.graph.edge_weight, y)
         laplacian = laplacians.laplacian(index, weight, size, False)
-        multiply = laplacian.multiplier()
+        matrix = laplacian.compressed()
         degree = weight.new_zeros(size).index_add(0, index[0], weight)
 
         # Taking out each component's level keeps large offsets from costing accuracy.
         counts = self._component_sums(observed.to(y))
         level = divide(self._component_sums(y), counts)
         x, free = (y - level) * observed, ~observed & (counts > 0)
-        rows = max(_CACHED_CELLS // size, 4) if y.is_cpu else max(len(y), 1)
-        parts = zip(x.split(rows), free.split(rows), strict=True)
-        x = torch.cat([_extended(multiply, degree, *part) for part in parts])
+        if y.is_cpu and not tracing():
+            rows = max(_CACHED_CELLS // size, 4)
+            parts = zip(x.split(rows), free.split(rows), strict=True)
+            x = torch.cat([_extended(matrix, degree, *part) for part in parts])
+        else:
+            x = _extended(matrix, degree, x, free)
 
-        roughness, spread = multiply(x.mT).mT, None
+        roughness, spread = matrix.times(x.mT).mT, None
         if variance:  # each row's scale comes from its own roughness
             freedom = (observed * (1 - 1 / counts.clamp_min(1))).sum(-1, keepdim=True)
             scale = torch.where(freedom > 0, divide(dot(x, roughness), freedom), torch.inf)
@@ -71,21 +76,38 @@ class Harmonic(Prior, stored_as="Harmonic"):
 
     def _component_sums(self, x: Tensor) -> Tensor:
         labels = self.components.to(x.device)
-        sums = x.new_zeros(*x.shape[:-1], int(labels.max()) + 1).index_add(-1, labels, x)
-        return sums[..., labels]
+        count = int(labels.max()) + 1 if readable(labels) else len(labels)
+        return x.new_zeros(*x.shape[:-1], count).index_add(-1, labels, x)[..., labels]
 
     def _sizes(self) -> kinds.Sizes:
         return {"N": self.graph.num_nodes}
 
 
-def _extended(multiply: Map, degree: Tensor, x: Tensor, free: Tensor) -> Tensor:
-    """Solve L x = 0 at the free nodes. Every vector of the iteration is zero elsewhere."""
-    free, inverse = free.to(x), divide(degree.new_ones(()), degree.detach())
+@dataclass
+class _FreeBlock(Definite):
+    """The Laplacian among each row's free nodes. Every vector of a solve is zero elsewhere."""
 
-    def pull(u: Tensor) -> Tensor:
-        return free * multiply(u.mT).mT
+    per_row = ("free",)
+    laplacian: Compressed
+    degree: Tensor
+    free: Tensor
+    tol: float
+    max_iter: int
 
-    return x + free * solve_definite(pull, -pull(x), 1e-8, 1000 + 10 * len(degree), inverse.mul)
+    def apply(self, x: Tensor) -> Tensor:
+        return self.free * self.laplacian.times(x.mT).mT
+
+    def preconditioner(self) -> Map:
+        return divide(self.degree.new_ones(()), self.degree).mul
+
+    def inverse(self, b: Tensor) -> Tensor:
+        return super().inverse(b * self.free)
+
+
+def _extended(laplacian: Compressed, degree: Tensor, x: Tensor, free: Tensor) -> Tensor:
+    """Solve L x = 0 at the free nodes."""
+    block = _FreeBlock(laplacian, degree, free.to(x), 1e-8, 1000 + 10 * len(degree))
+    return x + block.free * block.solve(-block.apply(x))
 
 
 def _unit_variance(laplacian: SparseMatrix, degree: Tensor, free: Tensor) -> Tensor:
@@ -99,5 +121,5 @@ def _unit_variance(laplacian: SparseMatrix, degree: Tensor, free: Tensor) -> Ten
     # Count only the walks that return to a node after one step to a free neighbour.
     rows, columns = laplacian.positions
     squares = laplacian._replace(values=laplacian.values.square() * (rows != columns))
-    returning = squares.multiplier()(divide(free.to(degree), degree).mT).mT
+    returning = squares.compressed().times(divide(free.to(degree), degree).mT).mT
     return divide(free.to(degree), torch.maximum(degree - returning, degree / 20))

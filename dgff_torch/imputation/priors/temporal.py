@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from ..._runtime import cast
+from ..._transforms import may_hold
 from ...solvers.linear.conditioning import from_precision
-from ...solvers.linear.conjugate import Map, solve_definite
+from ...solvers.linear.conjugate import Definite, Map
 from ...solvers.prox import divide
 from ...storage import kinds
 from ...storage.storable import Storable
@@ -17,6 +19,7 @@ from ...storage.storable import Storable
 ORDER = 3
 # Empty rows that are solved for together. More saves steps in long outages, and costs memory.
 _BLOCK = 24
+_MOST_STEPS = 20_000
 
 
 class Dynamics(Storable, stored_as="Dynamics"):
@@ -47,7 +50,7 @@ class Dynamics(Storable, stored_as="Dynamics"):
     ) -> tuple[Tensor, Tensor | None]:
         """Improve tables that were filled row by row. Given variances, say what share stays."""
         share = cast(self.share, alone)
-        if share == 0:
+        if not may_hold(share != 0):
             return alone, None if variance is None else torch.ones_like(variance)
         ratio = None
         if variance is not None:
@@ -62,33 +65,14 @@ class Dynamics(Storable, stored_as="Dynamics"):
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """The most likely completion of each table; given a generator, a random one."""
-        analysis, taps = cast(self.analysis, start), cast(self.taps, start)
-        rows = start.shape[1]
         # Unobserved rows before the first, with the components' usual spread, start the recursion.
         x = nn.functional.pad(start, (0, 0, ORDER, 0))
         free = nn.functional.pad(~observed, (0, 0, ORDER, 0), value=True).to(x)
-
-        def innovations(x: Tensor) -> Tensor:
-            parts = x @ analysis
-            later = sum(taps[j] * parts[:, ORDER - j : ORDER - j + rows] for j in range(ORDER + 1))
-            return torch.cat([parts[:, :ORDER], later], 1)  # type: ignore[list-item]
-
-        def adjoint(e: Tensor) -> Tensor:
-            parts = nn.functional.pad(e[:, :ORDER], (0, 0, 0, rows))
-            for j in range(ORDER + 1):
-                parts[:, ORDER - j : ORDER - j + rows].addcmul_(e[:, ORDER:], taps[j])
-            return (parts @ analysis.mT * free).flatten(1)
-
-        excess = -innovations(x)
+        precision = _Precision(cast(self.analysis, x), cast(self.taps, x), free, tol, _MOST_STEPS)
+        excess = -precision.innovations(x)
         if generator is not None:
             excess += torch.randn(x.shape, generator=generator, dtype=x.dtype, device="cpu").to(x)
-        change = solve_definite(
-            lambda u: adjoint(innovations(u.view_as(x) * free)) + u * (1 - free.flatten(1)),
-            adjoint(excess),
-            tol,
-            20_000,
-            _preconditioner(analysis.detach(), taps.detach(), free),
-        )
+        change = precision.solve(precision.adjoint(excess))
         return (x + free * change.view_as(x))[:, ORDER:]
 
     def fit(self, x: Tensor, covariance: Tensor) -> None:
@@ -123,6 +107,39 @@ class Dynamics(Storable, stored_as="Dynamics"):
         before = memory ** _rows_since(observed)
         after = memory ** _rows_since(observed.flip(1)).flip(1)
         return (1 - before) * (1 - after) / (1 - before * after)
+
+
+@dataclass
+class _Precision(Definite):
+    """The autoregression's precision among the free cells of each table, which is flattened."""
+
+    per_row = ("free",)
+    analysis: Tensor
+    taps: Tensor
+    free: Tensor
+    tol: float
+    max_iter: int
+
+    def innovations(self, x: Tensor) -> Tensor:
+        parts, rows = x @ self.analysis, x.shape[1] - ORDER
+        later = self.taps[0] * parts[:, ORDER:]
+        for j in range(1, ORDER + 1):
+            later = torch.addcmul(later, self.taps[j], parts[:, ORDER - j : ORDER - j + rows])
+        return torch.cat([parts[:, :ORDER], later], 1)
+
+    def adjoint(self, e: Tensor) -> Tensor:
+        later, rows = nn.functional.pad(e[:, ORDER:], (0, 0, ORDER, ORDER)), e.shape[1]
+        parts = nn.functional.pad(e[:, :ORDER], (0, 0, 0, rows - ORDER))
+        for j in range(ORDER + 1):
+            parts = torch.addcmul(parts, self.taps[j], later[:, j : j + rows])
+        return (parts @ self.analysis.mT * self.free).flatten(1)
+
+    def apply(self, x: Tensor) -> Tensor:
+        moved = self.adjoint(self.innovations(x.reshape(self.free.shape) * self.free))
+        return moved + x * (1 - self.free.flatten(1))
+
+    def preconditioner(self) -> Map:
+        return _preconditioner(self.analysis, self.taps, self.free)
 
 
 def _preconditioner(analysis: Tensor, taps: Tensor, free: Tensor) -> Map:

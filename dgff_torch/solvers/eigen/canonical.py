@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime import require_memory
+from ..._transforms import may_hold
 from ..linear.sparse import SparseMatrix
 
 # Eigenvalues closer than this share of the largest count as one repeated eigenvalue. More would
@@ -76,13 +77,12 @@ def fix_phases(values: Tensor, vectors: Tensor) -> Tensor:
     """
     power = (vectors * vectors.conj()).real
     anchor, unclear = _weighted_sum(power, vectors)
-    if unclear.any():
-        rest = vectors[:, unclear]
-        second, symmetric = _weighted_sum(_signature(values, vectors)[:, None], rest)
-        size = rest.detach().abs()
+    if may_hold(unclear):
+        second, symmetric = _weighted_sum(_signature(values, vectors)[:, None], vectors)
+        size = vectors.detach().abs()
         first_large = (size > 0.37 * size.amax(0)).to(torch.uint8).argmax(0, keepdim=True)
-        last_resort = rest.gather(0, first_large)[0]
-        anchor = anchor.masked_scatter(unclear, torch.where(symmetric, last_resort, second))
+        last_resort = vectors.gather(0, first_large)[0]
+        anchor = torch.where(unclear, torch.where(symmetric, last_resort, second), anchor)
     return vectors * anchor.sgn().conj()
 
 

@@ -3,19 +3,21 @@
 Start at `solve` in `recovery.py`, which calls the rest in this order:
 
     problem.py, settings.py   the problem, its duality gap, and when to stop
+    spectral.py               the shortcut for signals without gaps
     stages.py                 which method runs on which rows, and in which precision
     kernel/                   the same methods in C, for real float32 problems on a CPU
     primal_dual.py            the loop, with its variants in schemes.py
     simplex.py                pivots that finish small linear programmes
     ties.py                   the minimiser of least l2 norm, helped by local.py
-    implicit.py               the gradient, from the optimality conditions
+    implicit.py               derivatives, from the optimality conditions
 
 `stacked.py` is the operator for a batch whose signals lie on different graphs.
 
-It may import `_checks`, `_runtime`, `linear/` and the files directly in `solvers/`.
+It may import the helpers, `linear/` and the files directly in `solvers/`.
 """
 
-from .recovery import normalise, pose, solve, transform
+from .recovery import normalise, pose, solve
 from .settings import MAX_ITER, TOL, Settings
+from .spectral import transform
 
 __all__ = ["MAX_ITER", "TOL", "Settings", "normalise", "pose", "solve", "transform"]

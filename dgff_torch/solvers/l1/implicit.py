@@ -1,28 +1,30 @@
-"""The gradient of an l1 minimiser, from its optimality conditions.
+"""The derivatives of an l1 minimiser, from its optimality conditions.
 
 With A = mask * F restricted to the nonzero coefficients, and k the problem's softness:
 
     stationarity:  A^H z + weights * sign(a) = 0
     fit:           A a - y - k z = 0
 
-Autograd differentiates the two left-hand sides with respect to everything but (a, z). This file
-supplies the rest: one matrix-free solve with their Jacobian in (a, z), which is symmetric.
+`_transforms.root` differentiates the two left-hand sides. This file supplies the rest: a
+matrix-free solve with their Jacobian in (a, z), which is symmetric.
 """
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from ..._runtime import eager
+from ..._transforms import System, follows, root
 from ..linear.conjugate import least_squares
 from ..operators import Operator
-from ..prox import divide, dot, norm
+from ..prox import divide, dot, norm, smooth_norm
 from ..solution import warn
-from .problem import Optimum, Problem
+from . import spectral
+from .problem import Point, Problem
+from .settings import Settings
 
 # The backward solve aims at tol, but at no less than so many roundings, where it would stall.
 _ROUNDINGS = 100
@@ -30,51 +32,76 @@ _ROUNDINGS = 100
 _STEPS, _STEPS_PER_NODE = 1000, 40
 
 
-def differentiable(a: Tensor, optimum: Optimum, operator: Operator, problem: Problem) -> Tensor:
+def differentiable(
+    a: Tensor, operator: Operator, problem: Problem, point: Point, settings: Settings
+) -> Tensor:
     """Connect minimisers to the tensors from which `operator` and `problem` were made."""
-    z = optimum.point.z
-    stationarity = operator.adjoint(z)
-    if problem.weights is not None:
-        stationarity = stationarity + problem.weights * a.sgn()
-    fit = problem.mask * (operator.apply(a) - problem.y) - problem.softness(z) * z
-    return _Minimiser.apply(stationarity, fit, a, optimum)
+    if not follows((operator, problem)):
+        return a
+    tol = settings.tol
+    conditions = _Conditions(operator, problem, a != 0, point.step, point.solved(tol), tol)
+    return root(conditions, torch.cat([a, point.z], -1))[:, : operator.columns]
 
 
-class _Minimiser(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, stationarity: Tensor, fit: Tensor, a: Tensor, optimum: Optimum) -> Tensor:
-        ctx.a, ctx.optimum = a, optimum
-        return a.clone()
+@dataclass
+class _Conditions(System):
+    """The optimality conditions, for a and z side by side."""
 
-    @staticmethod
-    @once_differentiable
-    @eager
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        optimum: Optimum = ctx.optimum
-        scale = grad.abs().amax(-1, keepdim=True)
-        solve = _complex if grad.is_complex() else _real
-        u, v, converged = solve(optimum, ctx.a, divide(grad, scale) * (ctx.a != 0))
-        trusted = converged & optimum.point.solved(optimum.settings.tol)
-        doubtful = int((~trusted & (scale > 0)).sum())
-        if doubtful:
+    operator: Operator
+    problem: Problem
+    active: Tensor
+    step: Tensor
+    solved: Tensor
+    tol: float
+
+    def is_per_row(self, name: str, x: Tensor) -> bool:
+        return True
+
+    def residual(self, x: Tensor) -> Tensor:
+        operator, problem, active = self.operator, self.problem, self.active
+        a, z = x.split([operator.columns, operator.rows], -1)
+        sign = torch.where(active, a, 1).sgn()
+        pull = operator.adjoint(problem.mask * z)
+        stationarity = pull + (sign if problem.weights is None else problem.weights * sign)
+        softness = problem.penalty
+        if softness is None:
+            softness = problem.eps / smooth_norm(z).clamp_min(torch.finfo(problem.eps.dtype).eps)
+        fit = problem.mask * (operator.apply(active * a) - problem.y - softness * z)
+        return torch.cat([active * stationarity, fit], -1)
+
+    def inverse(self, x: Tensor, side: Tensor) -> Tensor:
+        sizes = [self.operator.columns, self.operator.rows]
+        (a, z), (on_a, on_z) = x.split(sizes, -1), side.split(sizes, -1)
+        on_a, on_z = on_a * self.active, on_z * self.problem.mask
+        scale = torch.maximum(*(part.abs().amax(-1, keepdim=True) for part in (on_a, on_z)))
+        on_a, on_z, own, basis = divide(on_a, scale), divide(on_z, scale), self, None
+        if parts := spectral.factors(self.operator, self.problem):
+            basis, own = parts[0], dataclasses.replace(self, operator=parts[1])
+            z, on_z = basis.adjoint(z), basis.adjoint(on_z)
+        u, v, converged = (_complex if x.is_complex() else _real)(own, a, z, on_a, on_z)
+        if doubtful := int((~(converged & self.solved) & (scale > 0)).sum()):
             warn(
-                f"Backward through l1 recovery: {doubtful} of {len(grad)} signals did not "
+                f"Backward through l1 recovery: {doubtful} of {len(x)} signals did not "
                 "converge, so their gradients are approximate. Raise max_iter, or use float64."
             )
-        return -scale * u, -scale * v, None, None
+        return torch.cat([u, v if basis is None else basis.apply(v)], -1).mul_(scale)
+
+    def limits(self) -> tuple[float, float, int]:
+        """The norm of F, and the tolerance and the most steps of the solve."""
+        tol = max(self.tol, _ROUNDINGS * torch.finfo(self.step.dtype).eps)
+        return self.operator.squared_norm**0.5, tol, _STEPS + _STEPS_PER_NODE * self.operator.rows
 
 
-def _limits(optimum: Optimum) -> tuple[float, int]:
-    """The tolerance and the most steps of the backward solve."""
-    rounding = torch.finfo(optimum.point.step.dtype).eps
-    steps = _STEPS + _STEPS_PER_NODE * optimum.operator.rows
-    return max(optimum.settings.tol, _ROUNDINGS * rounding), steps
+def _real(
+    conditions: _Conditions, a: Tensor, z: Tensor, on_a: Tensor, on_z: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Solve A^T v = on_a and A u - k (v - n <n, v>) = on_z, with n = z / |z| on a ball, else 0.
 
-
-def _real(optimum: Optimum, a: Tensor, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Signs are locally constant, so the system reduces to least squares on the active columns."""
-    problem, z = optimum.problem, optimum.point.z
-    operator, active = optimum.operator.tuned(len(a)), (a != 0).to(a.dtype)
+    Signs are locally constant, so each side needs one least-squares solve on the active columns.
+    """
+    problem, limits = conditions.problem, conditions.limits()
+    operator, active = conditions.operator.tuned(len(a)), conditions.active.to(a.dtype)
+    softness = problem.softness(z)
 
     # On the ball's surface the misfit keeps its length, so a cannot move along A^H z.
     normal = active * operator.adjoint(z) * (problem.eps > 0)
@@ -84,21 +111,29 @@ def _real(optimum: Optimum, a: Tensor, grad: Tensor) -> tuple[Tensor, Tensor, Te
     def tangent(u: Tensor) -> Tensor:
         return torch.addcmul(u, normal, dot(u, normal), value=-1)
 
-    v, u, converged = least_squares(
-        lambda v: tangent(operator.adjoint(v).mul_(active)),
-        lambda u: operator.apply(u).mul_(problem.mask),
-        tangent(tangent(grad)),  # twice, in case the first leaves mostly rounding
-        optimum.operator.squared_norm**0.5,
-        *_limits(optimum),
-    )
-    along = divide(dot(normal, grad - operator.adjoint(v)), length)
-    return problem.softness(z) * u, v + along * z, converged
+    def pull(v: Tensor) -> Tensor:
+        return tangent(operator.adjoint(v).mul_(active))
+
+    def push(u: Tensor) -> Tensor:
+        return operator.apply(u).mul_(problem.mask)
+
+    # The tangent is taken twice, in case the first leaves mostly rounding.
+    v, u, converged = least_squares(pull, push, tangent(tangent(on_a)), *limits)
+    u = softness * u
+    if on_z.any():  # never in a plain backward pass
+        outward = normal * divide(dot(z, on_z), length)
+        within, _, fitted = least_squares(push, pull, on_z - push(outward), *limits)
+        v = v + divide(push(outward + within) - on_z, softness)
+        u, converged = u + outward + within, converged & fitted
+    return u, v + divide(dot(normal, on_a - operator.adjoint(v)), length) * z, converged
 
 
-def _complex(optimum: Optimum, a: Tensor, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _complex(
+    conditions: _Conditions, a: Tensor, z: Tensor, on_a: Tensor, on_z: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Phases can turn, against a curvature of weight / |a|: solve the whole saddle system."""
-    problem, z, step = optimum.problem, optimum.point.z, optimum.point.step
-    operator, sign = optimum.operator.tuned(len(a)), a.sgn()
+    problem, step = conditions.problem, conditions.step
+    operator, sign = conditions.operator.tuned(len(a)), a.sgn()
     sizes = [operator.columns, operator.rows]
 
     # Scale by the loop's own step size, and damp the stiff phases, so that no block dominates.
@@ -120,8 +155,7 @@ def _complex(optimum: Optimum, a: Tensor, grad: Tensor) -> tuple[Tensor, Tensor,
         bottom -= softness * relief**2 * (v - normal * dot(normal, v))
         return torch.cat([top, bottom], -1)
 
-    side = torch.cat([stretch(grad, 1, damping), torch.zeros_like(z)], -1)
-    size = optimum.operator.squared_norm**0.5
-    pair, _, converged = least_squares(jacobian, jacobian, side, size, *_limits(optimum))
+    side = torch.cat([stretch(on_a, 1, damping), relief * divide(on_z, step)], -1)
+    pair, _, converged = least_squares(jacobian, jacobian, side, *conditions.limits())
     u, v = pair.split(sizes, -1)
     return step * stretch(u, 1, damping), relief * v, converged

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime import cast
+from ..._transforms import Bundle
 from ..operators import Operator
 from ..prox import dot, norm
 from .settings import Settings
@@ -32,20 +33,14 @@ _INFEASIBLE_RATIO = 1e3
 
 
 @dataclass
-class Rows:
+class Rows(Bundle):
     """Tensors of shape (B, ...) with a row per signal. Those of one dimension are shared."""
 
     def _tensors(self) -> dict[str, Tensor]:
         return {name: x for name, x in vars(self).items() if x is not None}
 
-    @property
-    def requires_grad(self) -> bool:
-        """Whether a gradient flows into any of the tensors."""
-        return any(x.requires_grad for x in self._tensors().values())
-
-    def detach(self: T) -> T:
-        """Cut off from autograd."""
-        return dataclasses.replace(self, **{n: x.detach() for n, x in self._tensors().items()})
+    def is_per_row(self, name: str, x: Tensor) -> bool:
+        return x.ndim > 1
 
     def take(self: T, rows: Tensor) -> T:
         """Copy some rows out."""

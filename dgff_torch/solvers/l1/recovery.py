@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._runtime import as_signal, cast, eager, working_dtype
-from ..operators import Operator, Product
-from ..prox import norm
+from ..._runtime import as_signal, cast, working_dtype
+from ..._transforms import full_precision, routine
+from ..operators import Operator
+from ..prox import norm, smooth_norm
 from ..solution import Solution, warn
-from . import ties
+from . import spectral, ties
 from .implicit import differentiable
 from .problem import Optimum, Point, Problem, certify
 from .settings import Settings
@@ -57,21 +59,27 @@ def pose(
     )
 
 
-def normalise(operator: Operator, problem: Problem) -> tuple[Problem, Tensor, Tensor]:
-    """Scale to |y| = 1 and a mean weight of 1. Return the units of a and of z as well."""
-    peak = problem.y.detach().abs().amax(-1, keepdim=True)
+def normalise(
+    operator: Operator, problem: Problem, constant: bool = False
+) -> tuple[Problem, Tensor, Tensor]:
+    """Scale to |y| = 1 and a mean weight of 1. Return the units of a and of z as well.
+
+    A minimiser does not depend on the units, so for it they may be `constant` to autograd.
+    """
+    y, weights = problem.y, problem.weights
+    peak = y.detach().abs().amax(-1, keepdim=True)
     peak = torch.where(peak > 0, peak, 1)  # dividing by it first keeps the squares in range
-    unit = peak * norm(problem.y / peak).clamp_min(1)
-    weights, cost = problem.weights, unit.new_ones(1)
+    unit = peak * (norm(y.detach() / peak) if constant else smooth_norm(y / peak)).clamp_min(1)
+    cost = unit.new_ones(1)
     if weights is not None:
-        cost = operator.unpack(weights).mean(-1, keepdim=True)
+        cost = operator.unpack(weights.detach() if constant else weights).mean(-1, keepdim=True)
         weights = weights / cost
     penalty = None if problem.penalty is None else problem.penalty * cost / unit
     eps = (problem.eps / unit).clamp_max(_LARGEST_EPS)
-    return Problem(problem.y / unit, problem.mask, eps, penalty, weights), unit, cost
+    return Problem(y / unit, problem.mask, eps, penalty, weights), unit, cost
 
 
-@eager
+@full_precision
 def solve(
     operator: Operator,
     problem: Problem,
@@ -84,27 +92,14 @@ def solve(
 
     Without `settle`, the coefficients are any minimiser that gives the right signal.
     """
-    basis = None
-    if _spectral(operator, problem) and settings.method == "auto":
-        # |U C a - y| = |C a - U^H y|, so the unitary factor drops out and each step costs O(N).
-        assert isinstance(operator, Product)
-        basis, operator = operator.outer, operator.inner
-        problem = dataclasses.replace(problem, y=transform(basis, problem.y))
-        init = init and (init[0], basis.adjoint(init[1]))
+    problem, unit, cost = normalise(operator, problem, constant=True)
+    init = None if init is None else (init[0] / unit, init[1] / cost)
+    for_signal, *fields = _l1_minimise(operator, problem, init, settings, settle)
+    point = Point(*fields)
 
-    problem, unit, cost = normalise(operator, problem)
-    init = init and (init[0].detach() / unit.detach(), init[1].detach() / cost.detach())
-    optimum, for_signal = _optimise(operator.detach(), problem.detach(), init, settings, settle)
-    point = optimum.point
-    _report(point, settings)
-
-    a = point.a
-    if torch.is_grad_enabled() and (operator.requires_grad or problem.requires_grad):
-        for_signal = differentiable(for_signal, optimum, operator, problem)
-        a = differentiable(a, optimum, operator, problem) if settle else for_signal
-    signal, dual = operator.apply(for_signal) * unit, point.z * cost.detach()
-    if basis is not None:
-        signal, dual = basis.apply(signal), basis.apply(dual).detach()
+    a = for_signal = differentiable(for_signal, operator, problem, point, settings)
+    if settle:
+        a = differentiable(point.a, operator, problem, point, settings)
 
     def shaped(x: Tensor) -> Tensor:
         return x.reshape(*like.shape[:-1], x.shape[-1])
@@ -113,38 +108,46 @@ def solve(
     status = (solved, point.iterations, point.residual, point.gap, point.infeasible)
     converged, iterations, residual, gap, infeasible = (shaped(x)[..., 0] for x in status)
     return Solution(
-        as_signal(shaped(signal), like),
+        as_signal(shaped(operator.apply(for_signal) * unit), like),
         cast(shaped(operator.unpack(a) * unit), like),
         converged,
         iterations,
         residual,
         gap,
         infeasible,
-        shaped(dual),
+        shaped(point.z * cost),
     )
 
 
-def transform(basis: Operator, y: Tensor) -> Tensor:
-    """Return U^H y, refined once so that U maps it back to y even if U was stored rounded."""
-    spectrum = basis.adjoint(y)
-    if y.real.dtype == torch.float64:
-        spectrum = spectrum + basis.adjoint(y - basis.apply(spectrum))
-    return spectrum
+def _shapes(operator: Operator, problem: Problem, *_: Any) -> list[Tensor]:
+    y, column = problem.y, problem.eps
+    widths = (operator.columns, operator.columns, operator.rows)
+    dtypes = (column.dtype, torch.long, column.dtype, column.dtype, torch.bool)
+    return [
+        *(y.new_empty(y.shape[0], width) for width in widths),
+        *(column.new_empty(column.shape, dtype=dtype) for dtype in dtypes),
+    ]
 
 
-def _optimise(
+@routine(_shapes)
+def _l1_minimise(
     operator: Operator,
     problem: Problem,
     init: tuple[Tensor, Tensor] | None,
     settings: Settings,
     settle: bool,
-) -> tuple[Optimum, Tensor]:
-    """Minimise, settle ties and certify, all without gradients.
+) -> list[Tensor]:
+    """Minimise, settle ties and certify. Return coefficients, then the fields of the `Point`.
 
-    Also return the coefficients as they were once the signal was settled. The signal is made from
-    those, so that it does not depend on `settle`.
+    The first are the coefficients as they were once the signal was settled. The signal is made
+    from those, so that it does not depend on `settle`.
     """
     with torch.inference_mode():  # it makes each of the loop's many small calls cheaper
+        basis = None
+        if settings.method == "auto" and (parts := spectral.factors(operator, problem)):
+            basis, operator = parts
+            problem = dataclasses.replace(problem, y=spectral.transform(basis, problem.y))
+            init = init and (init[0], basis.adjoint(init[1]))
         point = minimise(operator, problem, init, settings.aiming_at(_MARGIN * settings.tol))
         optimum = Optimum(operator, problem, point, settings)
         point.a = for_signal = ties.settle_signal(optimum)
@@ -152,15 +155,11 @@ def _optimise(
             point.a = ties.settle_coefficients(optimum)
         tuned = operator.tuned(len(point.a))
         point.residual, point.gap, _ = certify(tuned, problem, point.a, point.z)
+        if basis is not None:
+            point.z = basis.apply(point.z)
+        _report(point, settings)
     # Autograd cannot save tensors that were made in inference mode, but it can save their copies.
-    optimum.point = Point(*(x.clone() for x in vars(point).values()))
-    return optimum, for_signal.clone()
-
-
-def _spectral(operator: Operator, problem: Problem) -> bool:
-    """Whether F = U C with a unitary U, and no node is hidden."""
-    square = isinstance(operator, Product) and operator.outer.rows == operator.outer.columns
-    return square and bool(problem.mask.all())
+    return [x.clone() for x in (for_signal, *vars(point).values())]
 
 
 def _report(point: Point, settings: Settings) -> None:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ... import _checks
+from ..._transforms import Bundle
 
 TOL = 1e-4
 MAX_ITER = 100_000
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(Bundle):
     """When to stop, and how to get there.
 
     Attributes:

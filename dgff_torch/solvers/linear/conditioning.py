@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._transforms import readable
 from ..prox import dot
 
 # Entries of the small matrices that are factorised together: memory and padding against calls.
@@ -39,24 +40,31 @@ def from_covariance(
     """
     size = len(covariance)
     noisy = covariance + (noise * covariance.real.new_ones(size)).diag()
-    pull, explained = torch.zeros_like(y), torch.zeros_like(y.real)
-    inverses = y.new_zeros(covariance.shape)
+    pulls, explained, inverses = _Gathered(y), _Gathered(y.real), y.new_zeros(covariance.shape)
     for rows, index, valid, factor in _factorised(noisy, observed):
-        solved = torch.cholesky_solve((y[rows, index] * valid)[..., None], factor)
-        pull[rows, index] = solved[..., 0]
+        pulls.put(rows, index, _solved(factor, y[rows, index] * valid))
         if variance:
             whitened = torch.linalg.solve_triangular(
                 factor, covariance[index] * valid[..., None], upper=False
             )
-            explained[rows[:, 0]] = (whitened * whitened.conj()).real.sum(-2)
+            explained.put(rows, None, (whitened * whitened.conj()).real.sum(-2))
         if total:
             _add_blocks(inverses, torch.cholesky_inverse(factor), index, valid)
+    pull = pulls.whole()
     return Conditional(
         pull @ covariance.mT,
         dot(pull, y),
-        (covariance.diagonal().real - explained).clamp_min(0) if variance else None,
+        (covariance.diagonal().real - explained.whole()).clamp_min(0) if variance else None,
         len(y) * covariance - covariance @ inverses @ covariance if total else None,
     )
+
+
+def solve_observed(matrix: Tensor, y: Tensor, observed: Tensor) -> Tensor:
+    """K_oo^-1 y_o for each row, and zero elsewhere."""
+    solutions = _Gathered(y)
+    for rows, index, valid, factor in _factorised(matrix, observed):
+        solutions.put(rows, index, _solved(factor, y[rows, index] * valid))
+    return solutions.whole()
 
 
 def from_precision(
@@ -67,18 +75,21 @@ def from_precision(
     With h the hidden entries and o the others, their mean is -P_hh^-1 P_ho y_o and their
     covariance P_hh^-1.
     """
-    force, mean = -y @ precision, y.clone()
-    variances, covariances = torch.zeros_like(y), y.new_zeros(precision.shape)
+    force, covariances = -y @ precision, y.new_zeros(precision.shape)
+    fills, variances = _Gathered(y), _Gathered(y)
     for rows, index, valid, factor in _factorised(precision, ~observed):
-        solved = torch.cholesky_solve((force[rows, index] * valid)[..., None], factor)
-        mean[rows, index] = y[rows, index] + solved[..., 0]
+        fills.put(rows, index, _solved(factor, force[rows, index] * valid))
         if variance or total:
             inverse = torch.cholesky_inverse(factor)
-            variances[rows, index] = inverse.diagonal(dim1=-2, dim2=-1) * valid
+            variances.put(rows, index, inverse.diagonal(dim1=-2, dim2=-1) * valid)
             if total:
                 _add_blocks(covariances, inverse, index, valid)
+    mean = y + fills.whole()
     return Conditional(
-        mean, -dot(mean, force), variances if variance else None, covariances if total else None
+        mean,
+        -dot(mean, force),
+        variances.whole() if variance else None,
+        covariances if total else None,
     )
 
 
@@ -91,9 +102,37 @@ def condition(
     total: bool = False,
 ) -> Conditional:
     """Take whichever block is smaller on the whole."""
-    if 2 * observed.sum() < observed.numel():
+    if readable(observed) and 2 * observed.sum() < observed.numel():
         return from_covariance(covariance, y, observed, 0.0, variance, total)
     return from_precision(precision, y, observed, variance, total)
+
+
+class _Gathered:
+    """A table of zeros, whose rows arrive in pieces. Writing in place would fail in vmap."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._like = like
+        self._rows: list[Tensor] = []
+        self._pieces: list[Tensor] = []
+
+    def put(self, rows: Tensor, index: Tensor | None, values: Tensor) -> None:
+        """Give these rows (b, 1) values at their `index`, or everywhere."""
+        if index is not None:
+            values = values.new_zeros(values.shape[0], self._like.shape[1]).scatter(
+                1, index, values
+            )
+        self._rows.append(rows[:, 0])
+        self._pieces.append(values)
+
+    def whole(self) -> Tensor:
+        zeros = torch.zeros_like(self._like)
+        if not self._rows:
+            return zeros
+        return zeros.index_put((torch.cat(self._rows),), torch.cat(self._pieces))
+
+
+def _solved(factor: Tensor, side: Tensor) -> Tensor:
+    return torch.cholesky_solve(side[..., None], factor)[..., 0]
 
 
 def _factorised(matrix: Tensor, chosen: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
@@ -101,6 +140,12 @@ def _factorised(matrix: Tensor, chosen: Tensor) -> Iterator[tuple[Tensor, Tensor
 
     Also yields which rows (b, 1), their chosen entries (b, n), and which of those are no padding.
     """
+    if not readable(chosen):  # no shape may depend on it, so every block is padded to full size
+        valid = chosen.to(matrix.real.dtype)
+        block = matrix * valid[:, None] * valid[..., None] + (1 - valid).diag_embed()
+        rows, index = (torch.arange(size, device=chosen.device) for size in chosen.shape)
+        yield rows[:, None], index.expand(chosen.shape), valid, torch.linalg.cholesky(block)
+        return
     counts, order = chosen.sum(-1).sort(descending=True)
     widths, start = counts[counts > 0].tolist(), 0
     while start < len(widths):
@@ -109,7 +154,8 @@ def _factorised(matrix: Tensor, chosen: Tensor) -> Iterator[tuple[Tensor, Tensor
         rows, start = order[start:end], end
         index = (~chosen[rows]).to(torch.uint8).argsort(stable=True)[:, :width]
         valid = chosen[rows[:, None], index].to(matrix.real.dtype)
-        block = matrix.take(_flat(index, len(matrix))) * valid[:, None] * valid[..., None]
+        entries = matrix.flatten().index_select(0, _flat(index, len(matrix)).flatten())
+        block = entries.view(-1, width, width) * valid[:, None] * valid[..., None]
         block.diagonal(dim1=-2, dim2=-1).add_(1 - valid)
         yield rows[:, None], index, valid, torch.linalg.cholesky(block.mH)
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from ..._runtime import eager
+from ... import _transforms
+from ..._transforms import Bundle, System
 from ..prox import divide, dot, norm
 from ..solution import warn
 
@@ -45,13 +47,30 @@ def conjugate_gradients(
     return x, ~running
 
 
-def solve_definite(
-    apply: Map, b: Tensor, tol: float, max_iter: int, precondition: Map | None = None
-) -> Tensor:
-    """Solve A x = b, differentiably in b and in all that `apply` uses. Warn if it falls short."""
+class Definite(Bundle, ABC):
+    """A positive definite matrix for each row, known by its product."""
 
-    def solve(side: Tensor) -> Tensor:
-        x, converged = conjugate_gradients(apply, side, tol, max_iter, precondition)
+    #: The attributes that have a row per signal.
+    per_row: ClassVar[tuple[str, ...]] = ()
+    tol: float
+    max_iter: int
+
+    @abstractmethod
+    def apply(self, x: Tensor) -> Tensor:
+        """A x, by operations that can be differentiated and traced."""
+
+    def preconditioner(self) -> Map | None:
+        """A map near A^-1."""
+        return None
+
+    def solve(self, b: Tensor) -> Tensor:
+        """A^-1 b, differentiable in b and in all the attributes. Warn if it falls short."""
+        return _transforms.solve(_Equation(self, b), b)
+
+    def inverse(self, b: Tensor) -> Tensor:
+        """A^-1 b for plain tensors."""
+        tol, max_iter = self.tol, self.max_iter
+        x, converged = conjugate_gradients(self.apply, b, tol, max_iter, self.preconditioner())
         if not converged.all():
             warn(
                 f"Conjugate gradients fell short of tol={tol:g} in {max_iter} steps for "
@@ -60,24 +79,23 @@ def solve_definite(
             )
         return x
 
-    with torch.no_grad():
-        x = solve(b)
-    return _Solved.apply(b - apply(x), x, solve) if torch.is_grad_enabled() else x
+    def is_per_row(self, name: str, x: Tensor) -> bool:
+        return name in self.per_row
 
 
-class _Solved(torch.autograd.Function):
-    """x as a function of its system's residual: a change r in that moves x by A^-1 r."""
+@dataclass
+class _Equation(System):
+    matrix: Definite
+    b: Tensor
 
-    @staticmethod
-    def forward(ctx: Any, residual: Tensor, x: Tensor, solve: Map) -> Tensor:
-        ctx.solve = solve
-        return x.clone()
+    def is_per_row(self, name: str, x: Tensor) -> bool:
+        return True
 
-    @staticmethod
-    @once_differentiable
-    @eager
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.solve(grad), None, None
+    def residual(self, x: Tensor) -> Tensor:
+        return self.matrix.apply(x) - self.b
+
+    def inverse(self, x: Tensor, side: Tensor) -> Tensor:
+        return self.matrix.inverse(side)
 
 
 class LeastSquares(NamedTuple):

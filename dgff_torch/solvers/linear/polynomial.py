@@ -12,17 +12,16 @@ def chebyshev_series(matrix: SparseMatrix, coefficients: Tensor, x: Tensor) -> T
     """Return sum_k coefficients[f, k] T_k(matrix) x, (B, F, N), for x of shape (B, N)."""
     current = x.mT.clone(memory_format=torch.contiguous_format)  # a node's signals side by side
     weights = coefficients.mT[..., None, None]
-    total = weights[0] * current
-    tracked = torch.is_grad_enabled() and total.requires_grad | matrix.values.requires_grad
-    multiply, csr = matrix.multiplier(), matrix.csr()
-
-    previous, current = current, multiply(current)
-    total.addcmul_(weights[1], current)
+    compressed = matrix.compressed()
+    previous, current = current, compressed.times(current)
+    total = torch.addcmul(weights[0] * previous, weights[1], current)
+    followed = compressed.is_followed(x, coefficients)
     for weight in weights[2:]:
-        if tracked:
-            previous = 2 * multiply(current) - previous
+        if followed:
+            previous, current = current, 2 * compressed.times(current) - previous
+            total = torch.addcmul(total, weight, current)
         else:  # the whole recurrence in one pass, and no new memory
-            torch.addmm(previous, csr, current, beta=-1, alpha=2, out=previous)
-        previous, current = current, previous
-        total.addcmul_(weight, current)
+            torch.addmm(previous, compressed.csr, current, beta=-1, alpha=2, out=previous)
+            previous, current = current, previous
+            total.addcmul_(weight, current)
     return total.permute(2, 0, 1)

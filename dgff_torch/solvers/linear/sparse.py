@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from ..._runtime import eager
+from ..._transforms import (
+    Bundle,
+    differentiated,
+    is_plain,
+    registered,
+    routine,
+    rule,
+    seen_by_outer_levels,
+    tracing,
+)
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -43,32 +52,18 @@ class SparseMatrix(NamedTuple):
             check_invariants=False,
         )
 
-    def csr(self) -> Tensor:
-        """The layout for quick products, without gradient."""
+    def compressed(self) -> Compressed:
+        """The layout for quick products."""
         rows, columns = self.positions
         starts = torch.searchsorted(rows, torch.arange(self.size + 1, device=rows.device))
         index = torch.int32 if len(rows) < 2**31 else torch.int64  # MKL would convert each time
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            return torch.sparse_csr_tensor(
-                starts.to(index),
-                columns.to(index),
-                self.values.detach().resolve_conj(),
-                (self.size, self.size),
-                device=rows.device,
-                check_invariants=False,
-            )
+        return Compressed(self.values, rows, starts.to(index), columns.to(index))
 
     def scipy(self) -> scipy.sparse.csr_matrix:
         import scipy.sparse
 
         entries = (self.values.numpy(force=True), tuple(self.positions.numpy(force=True)))
         return scipy.sparse.csr_matrix(entries, shape=(self.size, self.size))
-
-    def multiplier(self) -> Callable[[Tensor], Tensor]:
-        """The function x -> A x for a Hermitian A and x of shape (N, B), differentiable in both."""
-        csr = self.csr()
-        return lambda x: _Product.apply(self.values, x, self, csr)
 
     def sample(self, left: Tensor, right: Tensor) -> Tensor:
         """The entries of left @ right^H at this matrix's positions."""
@@ -80,19 +75,85 @@ class SparseMatrix(NamedTuple):
         return torch.cat([(left[i] * right[j].conj()).sum(-1) for i, j in pieces])
 
 
+@dataclass
+class Compressed(Bundle):
+    """A Hermitian sparse matrix by rows: row i has the entries from starts[i] to starts[i + 1]."""
+
+    values: Tensor
+    rows: Tensor
+    starts: Tensor
+    columns: Tensor
+
+    @cached_property
+    def csr(self) -> Tensor:
+        """As torch's own type, without gradient."""
+        size = len(self.starts) - 1
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            return torch.sparse_csr_tensor(
+                self.starts.contiguous(),
+                self.columns.contiguous(),
+                self.values.detach().resolve_conj().contiguous(),
+                (size, size),
+                device=self.values.device,
+                check_invariants=False,
+            )
+
+    def is_followed(self, *others: Tensor) -> bool:
+        """Whether a derivative or a trace follows products with these, so `csr` will not do."""
+        return not is_plain() or tracing(*others) or differentiated(self.values, *others)
+
+    def times(self, x: Tensor) -> Tensor:
+        """A x for x of shape (N, B), differentiable in both."""
+        return (
+            _sparse_product(self, x.mT)[0].mT if self.is_followed(x) else self.csr @ x.contiguous()
+        )
+
+
+@routine(shapes=lambda matrix, x: [x.new_empty(x.shape)])
+def _multiply(matrix: Compressed, x: Tensor) -> list[Tensor]:
+    return [(matrix.csr @ x.mT.contiguous()).mT]
+
+
+@registered
+def _sparse_product(matrix: Compressed, x: Tensor) -> list[Tensor]:
+    return [_Product.apply(x, matrix.values, matrix.rows, matrix.starts, matrix.columns)]
+
+
 class _Product(torch.autograd.Function):
-    """torch's own sparse product forms a dense gradient for the matrix."""
+    """A times each row of x. torch's own sparse product forms a dense gradient for the matrix."""
+
+    generate_vmap_rule = True
 
     @staticmethod
-    def forward(ctx: Any, values: Tensor, x: Tensor, matrix: SparseMatrix, csr: Tensor) -> Tensor:
-        ctx.matrix, ctx.csr = matrix._replace(values=values.detach()), csr
-        ctx.save_for_backward(x if values.requires_grad else None)
-        return csr @ x.contiguous()
+    def forward(x: Tensor, *matrix: Tensor) -> Tensor:
+        return _multiply(Compressed(*matrix), x)[0].detach()  # not a view, which autograd restricts
 
     @staticmethod
-    @once_differentiable
-    @eager
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor, None, None]:
-        (x,) = ctx.saved_tensors
-        to_values = None if x is None else ctx.matrix.sample(grad, x)
-        return to_values, ctx.csr @ grad.contiguous(), None, None
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        needs_x = inputs[1].requires_grad or not is_plain()
+        ctx.save_for_backward(inputs[0] if needs_x else None, *inputs[1:])
+        ctx.save_for_forward(*inputs)
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    @rule
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+        x, values, rows, starts, columns = ctx.saved_tensors
+        to_x = to_values = None
+        if grad is not None and ctx.needs_input_grad[0]:
+            to_x = _Product.apply(grad, values, rows, starts, columns)
+        if grad is not None and ctx.needs_input_grad[1]:
+            pattern = SparseMatrix(torch.stack([rows, columns.long()]), values, len(starts) - 1)
+            to_values = pattern.sample(grad.mT, x.mT)
+        return to_x, to_values, None, None, None
+
+    @staticmethod
+    @rule
+    def jvp(ctx: Any, of_x: Tensor | None, of_values: Tensor | None, *_: None) -> Tensor:
+        with seen_by_outer_levels(ctx.saved_tensors) as (x, values, *pattern):
+            pairs = [(of_x, values), (x, of_values)]
+            terms = [
+                _Product.apply(a, b, *pattern) for a, b in pairs if a is not None and b is not None
+            ]
+            return sum(terms[1:], terms[0])

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..._runtime import cast, double
+from ..._runtime import cast, complex_dtype, double
+from ..._transforms import cached
 from ..operators import Operator
 
 
@@ -62,10 +62,10 @@ class Exponentials(Waves):
 
     def __init__(self, offsets: list[float], waves: Tensor, like: Tensor) -> None:
         super().__init__(offsets, waves, like)
-        self.dtype = like.dtype.to_complex()
+        self.dtype = complex_dtype(like)
         self.squared_norm = float(len(offsets))
 
-    @cached_property
+    @cached
     def _carrier(self) -> Tensor:
         offset, n = self._grid()
         return self._rounded(torch.exp(2j * math.pi * offset * n / self.rows))
@@ -89,7 +89,7 @@ class Cosines(Waves):
         if offsets == [0.0, 0.5]:  # the DCT-II and the DCT-IV
             self.squared_norm = 2.0
 
-    @cached_property
+    @cached
     def _plan(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         (offset, steps), size = self._grid(), self.rows
         nodes = torch.cat([steps[::2], steps[1::2].flip(0)])

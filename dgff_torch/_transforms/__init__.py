@@ -1,0 +1,49 @@
+"""What lets our numerics run under autograd, `torch.func`, `torch.compile` and `torch.export`.
+
+Those tools follow plain tensor operations. They cannot follow a loop that stops on its data, nor a
+branch on a tensor's value. So:
+
+    modes.py         tells which of them is at work, and what may be asked of a tensor under it
+    bundles.py       takes objects of tensors apart, since the tools see only bare tensors
+    routines.py      makes a loop one registered operator, with a rule for `vmap`
+    alarms.py        keeps checks of the data in a graph
+    rules.py         has the tools for writing a derivative by hand
+    refusal.py       raises where a second derivative would be wrong
+    derivatives.py   gives a solution derivatives of every order, from the equation it solves
+
+It imports nothing else of the package.
+"""
+
+from .alarms import found
+from .bundles import Bundle, cached
+from .derivatives import System, follows, root, solve
+from .modes import beneath, differentiated, exporting, is_plain, may_hold, readable, tracing
+from .refusal import first_order
+from .routines import eager, full_precision, registered, routine, with_own_code
+from .rules import pullback, rule, seen_by_outer_levels
+
+__all__ = [
+    "Bundle",
+    "System",
+    "beneath",
+    "cached",
+    "differentiated",
+    "eager",
+    "exporting",
+    "first_order",
+    "follows",
+    "found",
+    "full_precision",
+    "is_plain",
+    "may_hold",
+    "pullback",
+    "readable",
+    "registered",
+    "root",
+    "routine",
+    "rule",
+    "seen_by_outer_levels",
+    "solve",
+    "tracing",
+    "with_own_code",
+]

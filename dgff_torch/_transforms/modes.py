@@ -1,0 +1,68 @@
+"""Which of torch's transforms is at work, and what may be asked of a tensor under it."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+# torch has no public way to ask these.
+from torch._C import _are_functorch_transforms_active as transforming
+from torch._C._functorch import get_unwrapped, is_batchedtensor, is_functorch_wrapped_tensor
+from torch._subclasses.fake_tensor import is_fake
+from torch.autograd.forward_ad import unpack_dual
+
+__all__ = ["transforming"]
+
+
+def tracing(*tensors: Tensor) -> bool:
+    """Whether a graph is being recorded, or these tensors stand in for a graph's."""
+    return torch.compiler.is_compiling() or any(
+        type(x) is not Tensor and is_fake(x) for x in tensors
+    )
+
+
+def exporting() -> bool:
+    """Whether the graph is being recorded for export, which allows no change to a module."""
+    return getattr(torch.compiler, "is_exporting", bool)()  # torch 2.6 cannot tell
+
+
+def is_plain() -> bool:
+    """Whether neither a compiler nor `torch.func` is at work, so that any tensor code will do."""
+    return not (torch.compiler.is_compiling() or transforming())
+
+
+def readable(x: Tensor) -> bool:
+    """Whether x has one set of values now, on which shapes and branches may depend."""
+    if torch.compiler.is_compiling():
+        return False
+    while is_functorch_wrapped_tensor(x):
+        if is_batchedtensor(x):
+            return False
+        x = get_unwrapped(x)
+    return not tracing(x)
+
+
+def beneath(x: Tensor) -> Tensor:
+    """The values under `torch.func`'s wrappers, with a further dimension for each `vmap`."""
+    while is_functorch_wrapped_tensor(x):
+        x = get_unwrapped(x)
+    return x
+
+
+def may_hold(flags: Tensor) -> bool:
+    """False only if no flag is set, in any sample of a `vmap` and any run of a graph.
+
+    It guards work that may be skipped, but does no harm if done.
+    """
+    return tracing() or tracing(beneath(flags)) or bool(beneath(flags).any())
+
+
+def differentiated(*tensors: Tensor) -> bool:
+    """Whether a derivative may be taken through any of them, in reverse or forward mode."""
+    if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
+        return True
+    if tensors and tracing():
+        return transforming() or exporting()  # nothing tells how an exported graph will be used
+    return any(
+        is_functorch_wrapped_tensor(x) or unpack_dual(x).tangent is not None for x in tensors
+    )

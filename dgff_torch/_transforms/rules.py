@@ -1,0 +1,104 @@
+"""Tools for the `backward` and `jvp` rules of an `autograd.Function`."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C._functorch import is_batchedtensor, is_legacy_batchedtensor
+from torch.autograd.forward_ad import _set_fwd_grad_enabled, unpack_dual
+
+from .modes import tracing, transforming
+from .routines import full_precision
+
+
+def rule(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a rule out of autocast, and let it take the batches of `jacobian(vectorize=True)`.
+
+    Those come from an older vmap, which knows no `autograd.Function`, and go to the newer one.
+    """
+
+    @functools.wraps(function)
+    def wrapper(ctx: Any, *given: Any) -> Any:
+        dims = [0 if x is not None and is_legacy_batchedtensor(x) else None for x in given]
+        if 0 not in dims:
+            return function(ctx, *given)
+        from torch import _add_batch_dim, _remove_batch_dim
+        from torch._C import _vmapmode_decrement_nesting, _vmapmode_increment_nesting
+
+        level, whole = _vmapmode_increment_nesting() - 1, []
+        _vmapmode_decrement_nesting()
+
+        def present(*sample: Any) -> list[Tensor]:  # vmap cannot return None
+            whole.append(function(ctx, *sample))
+            return [x for x in whole[0] if x is not None] if type(whole[0]) is tuple else whole[:1]
+
+        pairs = zip(given, dims, strict=True)
+        bare = [x if dim is None else _remove_batch_dim(x, level, 0, 0) for x, dim in pairs]
+        results = (_add_batch_dim(x, 0, level) for x in torch.vmap(present, tuple(dims))(*bare))
+        if type(whole[0]) is tuple:
+            return tuple(None if x is None else next(results) for x in whole[0])
+        return next(results)
+
+    return full_precision(wrapper)
+
+
+@contextlib.contextmanager
+def seen_by_outer_levels(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+    """Surround the body of a `jvp` rule, and give it its saved tensors.
+
+    torch runs the rule with forward mode off, so that `jacfwd(jacfwd(f))` would be silently wrong.
+    """
+    with _set_fwd_grad_enabled(True):
+        yield [_primal(x) for x in saved]
+
+
+def _primal(x: Tensor) -> Tensor:
+    return _BatchedPrimal.apply(x) if is_batchedtensor(x) else unpack_dual(x).primal
+
+
+class _BatchedPrimal(torch.autograd.Function):
+    """The vmap rule that `unpack_dual` lacks. Only that rule is ever reached."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[int], x: Tensor) -> tuple[Tensor, int]:
+        return _primal(x), dims[0]
+
+
+def pullback(
+    function: Callable[..., Tensor], at: Sequence[Tensor], cotangent: Tensor
+) -> Sequence[Tensor]:
+    """The vector-Jacobian product, which can itself be differentiated."""
+    if transforming() or tracing(*at):
+        return torch.func.vjp(function, *at)[1](cotangent)
+    # torch.func refuses hooks on saved tensors, as checkpointing has. Nudges make the derivative a
+    # partial one, even where one argument was computed from another.
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        nudges = [x.new_zeros(()).expand_as(x).requires_grad_() for x in at]
+        result = function(*(x + nudge for x, nudge in zip(at, nudges, strict=True)))
+    if not result.requires_grad:
+        return [torch.zeros_like(x) for x in at]
+    return torch.autograd.grad(
+        result, nudges, cotangent, create_graph=keep_graph, materialize_grads=True
+    )
+
+
+def pushforward(
+    function: Callable[..., Tensor], at: list[Tensor], tangents: list[Tensor], like: Tensor
+) -> Tensor:
+    """The Jacobian-vector product, as the pullback's transpose: forward mode does not nest."""
+
+    def pairing(cotangent: Tensor) -> Tensor:
+        pairs = zip(pullback(function, at, cotangent), tangents, strict=True)
+        return sum(((x.conj() * t).real.sum() for x, t in pairs), like.real.new_zeros(()))
+
+    return pullback(pairing, [torch.zeros_like(like)], like.real.new_ones(()))[0]

@@ -1,0 +1,118 @@
+"""The mean of F a, for independent Gaussian coefficients a, given noisy readings of it.
+
+With V the variances, M the mask and K = M F V F^H M + noise I, that is F V F^H K^-1 y.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._transforms import Bundle
+from .linear.conditioning import solve_observed
+from .linear.conjugate import Definite, Map
+from .operators import Operator, Product
+from .prox import deviation
+
+
+@dataclass
+class Readings(Bundle):
+    """A prior, the variance of the noise, which nodes each signal has, and when a solve stops."""
+
+    operator: Operator
+    variances: Tensor
+    noise: Tensor
+    observed: Tensor
+    tol: float
+    max_iter: int
+
+    def is_per_row(self, name: str, x: Tensor) -> bool:
+        return name == "observed"
+
+
+def direct(covariance: Tensor, noise: Tensor, y: Tensor, observed: Tensor) -> Tensor:
+    """Factorise each signal's block of K, given F V F^H."""
+    noisy = covariance + (noise * covariance.real.new_ones(len(covariance))).diag()
+    return _Written(noisy, observed).solve(y) @ covariance.mT
+
+
+def matrix_free(readings: Readings, y: Tensor) -> Tensor:
+    """Run conjugate gradients, on the coefficients if those are fewer than the nodes."""
+    shared = (readings, y.is_complex(), readings.tol, readings.max_iter)
+    if readings.operator.columns < readings.operator.rows:
+        few, scale = _OnCoefficients(*shared), deviation(readings.variances)
+        return few.synthesize(scale * few.solve(scale * few.analyse(y)))
+    many = _OnNodes(*shared)
+    return many.synthesize(readings.variances * many.analyse(many.solve(y)))
+
+
+@dataclass
+class _Written(Definite):
+    """The observed block of a matrix. Every solution is zero elsewhere."""
+
+    per_row = ("observed",)
+    matrix: Tensor
+    observed: Tensor
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.observed * (x @ self.matrix.mT)
+
+    def inverse(self, b: Tensor) -> Tensor:
+        return solve_observed(self.matrix, b, self.observed)
+
+
+@dataclass
+class _Framed(Definite):
+    """A matrix that is applied through the frame."""
+
+    readings: Readings
+    is_complex: bool
+    tol: float
+    max_iter: int
+
+    def synthesize(self, a: Tensor) -> Tensor:
+        x = self.readings.operator.apply(a)
+        return x if self.is_complex else x.real
+
+    def analyse(self, x: Tensor) -> Tensor:
+        operator = self.readings.operator
+        return operator.adjoint((self.readings.observed * x).to(operator.dtype))
+
+
+class _OnNodes(_Framed):
+    """K."""
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self._through(self.readings.variances, x) + self.readings.noise * x
+
+    def preconditioner(self) -> Map:
+        # The whole prior's precision is close to the inverse of its observed block.
+        variances, noise = self.readings.variances, self.readings.noise
+        sharpness = 1 / (variances + noise + 1e-3 * variances[variances > 0].median())
+        return lambda r: self._through(sharpness, r)
+
+    def inverse(self, b: Tensor) -> Tensor:
+        return super().inverse(b * self.readings.observed)
+
+    def _through(self, gains: Tensor, x: Tensor) -> Tensor:
+        return self.readings.observed * self.synthesize(gains * self.analyse(x))
+
+
+class _OnCoefficients(_Framed):
+    """V^1/2 F^H M F V^1/2 + noise I. With few vectors it is far better conditioned than K."""
+
+    def apply(self, x: Tensor) -> Tensor:
+        scale = deviation(self.readings.variances)
+        return self.readings.noise * x + scale * self.analyse(self.synthesize(scale * x))
+
+    def preconditioner(self) -> Map:
+        # With gaps spread evenly, the Gram matrix is near the observed share of that without gaps.
+        operator, noise = self.readings.operator, self.readings.noise
+        scale = deviation(self.readings.variances)
+        columns = operator.inner.matrix() * scale if isinstance(operator, Product) else scale.diag()
+        levels, axes = torch.linalg.eigh((columns.mH @ columns).to(operator.dtype))
+        share = self.readings.observed.to(noise).mean(-1, keepdim=True)
+        levels = noise + share * levels.clamp_min(0)
+        return lambda r: (r @ axes.conj() / levels) @ axes.mT
