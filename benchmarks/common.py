@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 import dgff_torch as dg
+from dgff_torch.solvers.l1 import kernel
 
 T = TypeVar("T")
 
@@ -34,15 +35,17 @@ def timed(run: Callable[[], T], repeats: int = 3, patience: float = 3.0) -> tupl
     return result, min(times)
 
 
-def raced(*runs: Callable[[], Any]) -> list[tuple[Any, float]]:
+def raced(
+    *runs: Callable[[], Any], turns: int = 12, patience: float = 12
+) -> list[tuple[Any, float]]:
     """Each one's result and best time. They take turns, so a slow spell of the machine hits all.
 
-    Each gets 12 turns of at least 0.4 s, or fewer once it has used 12 s.
+    Each gets so many turns of at least 0.4 s, or fewer once it has used `patience` seconds.
     """
     best, spent = [(None, float("inf"))] * len(runs), [0.0] * len(runs)
-    for _ in range(12):
+    for _ in range(turns):
         for k, run in enumerate(runs):
-            if spent[k] < 12:
+            if spent[k] < patience:
                 start = time.perf_counter()
                 best[k] = min(best[k], timed(run, 1000, 0.4), key=lambda pair: pair[1])
                 spent[k] += time.perf_counter() - start
@@ -91,7 +94,8 @@ def print_machine(device: str = "cpu") -> None:
     name = names[0] if names else platform.machine()
     if device.startswith("cuda"):
         name += f" and {torch.cuda.get_device_name(device)}"
-    print(f"{name}, {os.cpu_count()} cores, torch {torch.__version__} on {device}", flush=True)
+    print(f"{name}, {os.cpu_count()} cores, torch {torch.__version__} on {device}")
+    print(f"l1 solver for float32 on the CPU: {kernel.describe()}", flush=True)
 
 
 def seeded(seed: int) -> torch.Generator:

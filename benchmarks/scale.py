@@ -11,36 +11,10 @@ import torch
 
 import dgff_torch as dg
 
-from .common import errors, in_new_process, raced, seeded, table, timed
+from .common import errors, in_new_process, seeded, table, timed
 from .workloads import workload
 
 LARGE = 100_000
-
-
-def _product_rate(device: str) -> tuple[str, str]:
-    """C's products by themselves and over the whole solve, beside large square products."""
-    from dgff_torch.solvers.linear.matmul import repeated_product
-
-    work, square = workload("C"), torch.randn(3072, 3072, device=device)
-    layer, (y, mask), size = work.layer(device), work.inputs(device), work.frame.num_nodes
-    products = 2 * int(layer.solve(y, mask).iterations.sum())  # those of the checks earn nothing
-    own = [repeated_product(torch.randn(size, size, device=device)) for _ in range(2)]
-    jobs = {
-        partial(layer, y, mask): products * size**2,
-        lambda: own[0](own[1](y)): 2 * len(y) * size**2,
-        partial(square.mm, square): 3072**3,
-        partial(repeated_product(square), square): 3072**3,
-    }
-    whole, alone, plain, packed = (
-        2 * count / seconds / 1e9
-        for count, (_, seconds) in zip(jobs.values(), raced(*jobs), strict=True)
-    )
-    return (
-        "Matrix-product rate on C",
-        f"{alone:.0f} GFLOP/s in the products and {whole:.0f} over the whole solve: "
-        f"{alone / plain:.0%} and {whole / plain:.0%} of a square torch.mm's {plain:.0f}; "
-        f"a square product packed by oneDNN reaches {packed:.0f}",
-    )
 
 
 def _against(name: str, ours: float, other: str, theirs: float, note: str = "") -> tuple[str, str]:
@@ -142,7 +116,7 @@ def _growth(device: str) -> None:
 
 
 def run(device: str) -> None:
-    rows = [part(device) for part in (_product_rate, _analysis, _building, _chebyshev)]
+    rows = [part(device) for part in (_analysis, _building, _chebyshev)]
     for name, *call in [
         ("100,000 nodes, 200 vectors, 64 signals: l1", _large_graph, device, False),
         ("The same with the imputer, fit included", _large_graph, device, True),

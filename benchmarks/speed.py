@@ -8,7 +8,7 @@ import warnings
 
 from .common import print_machine
 
-PARTS = ("recovery", "gradients", "scale", "designs", "fitting", "jobs")
+PARTS = ("recovery", "gradients", "kernel", "reliability", "scale", "designs", "fitting", "jobs")
 
 
 def main() -> None:

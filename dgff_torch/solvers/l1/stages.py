@@ -22,7 +22,7 @@ from ..._runtime import double
 from ..linear.conjugate import least_squares
 from ..operators import Dense, Mixing, Operator, Product
 from ..prox import norm
-from . import kernel, simplex
+from . import balance, kernel, simplex
 from .primal_dual import iterate
 from .problem import Point, Problem, certify
 from .schemes import Halpern, Relaxed, Scheme, Swept
@@ -53,6 +53,9 @@ _PIVOT_ENTRIES = 2**22
 # Rounding stalls float32 near this gap. Rows that need less, or take this long, go on in float64,
 # where a step costs more but is not wasted.
 _SINGLE_TOL, _SINGLE_STEPS = 3e-5, 4000
+# The kernel's steps are cheaper and stall later, so it may take up to this many, as long as that
+# leaves three quarters of max_iter to float64.
+_KERNEL_STEPS = 25_000
 
 # A batch has as many coefficients as stay in a CPU's cache. Products are inefficient on few rows,
 # so it grows to _EFFICIENT_ROWS all the same, as long as it stays within _MOST_ENTRIES of memory.
@@ -72,6 +75,18 @@ def minimise(
     operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | None, settings: Settings
 ) -> Point:
     """Solve problems that are scaled to |y| = 1 and a mean weight of 1."""
+    lengths = balance.uneven_lengths(operator) if settings.method == "auto" else None
+    if lengths is None:
+        return _minimise(operator, problem, init, settings)
+    init = init and (init[0] * lengths, init[1])
+    point = _minimise(*balance.evened(operator, problem, lengths), init, settings)
+    point.a = point.a / lengths
+    return point
+
+
+def _minimise(
+    operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | None, settings: Settings
+) -> Point:
     problem, unreachable = _within_reach(operator, problem, settings)
     point = _start(operator, problem, init)
     given = *vars(problem).values(), point.a, point.z
@@ -85,7 +100,8 @@ def minimise(
 
 def _propose(operator: Operator, problem: Problem, start: Point, settings: Settings) -> Point:
     """Let the kernel go as far as float32 does, and certify what it finds."""
-    reachable = settings.aiming_at(max(settings.tol, _SINGLE_TOL)).capped(_SINGLE_STEPS)
+    steps = min(max(settings.max_iter // 4, _SINGLE_STEPS), _KERNEL_STEPS)
+    reachable = settings.aiming_at(max(settings.tol, _SINGLE_TOL)).capped(steps)
     point = kernel.minimise(operator, problem, start, reachable)
     point.residual, point.gap, point.infeasible = certify(operator, problem, point.a, point.z)
     return point

@@ -12,6 +12,7 @@ EXPORTED const uint32_t dgff_checksum = CHECKSUM;
 /* The build with the widest vectors, of at most so many lanes. */
 EXPORTED const Kernel *dgff_kernel(int lanes) {
 #ifdef __x86_64__
+    __builtin_cpu_init();
     bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
     bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
                   __builtin_cpu_supports("avx512vl");
