@@ -5,7 +5,7 @@ Start at `solve` in `recovery.py`, which calls the rest in this order:
     problem.py, settings.py   the problem, its duality gap, and when to stop
     spectral.py               the shortcut for signals without gaps
     stages.py                 which method runs on which rows, and in which precision
-    balance.py                columns of one length, for badly scaled matrices
+    balance.py                the scale of a plain matrix, and of its columns
     kernel/                   the same methods in C, for real float32 problems on a CPU
     primal_dual.py            the loop, with its variants in schemes.py
     simplex.py                pivots that finish small linear programmes

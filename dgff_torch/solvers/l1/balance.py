@@ -1,6 +1,6 @@
-"""Give a matrix's columns one length, where theirs differ so much that steps would crawl.
+"""Scale a matrix's columns: all together to the size of a frame's, and each by itself if need be.
 
-With D the lengths, the problem in b = D a has the matrix F D^-1 and the weights D^-1 w. Its
+With D the scales, the problem in b = D a has the matrix F D^-1 and the weights D^-1 w. Its
 objective, its misfit and its dual point are those of the problem in a.
 """
 
@@ -20,6 +20,25 @@ _EVEN = 4
 # Columns are stretched by at most this. A higher limit helps wider spreads, and blows up columns
 # that are zero but for rounding.
 _MOST_STRETCH = 1e6
+
+
+def longest_column_one(
+    operator: Operator, problem: Problem
+) -> tuple[Operator, Problem, Tensor | None]:
+    """Divide a plain matrix by about its longest column's length c, and return c too.
+
+    The certificate's floors and the limits on ties are made for that size. The weights stay, so a
+    and z both grow c times. As c is a power of two, nothing is rounded.
+    """
+    if type(operator) is not Dense or operator.orthonormal:
+        return operator, problem, None
+    sizes = operator.values.detach().abs()
+    peak = sizes.amax()  # dividing by it first keeps the squares in range
+    longest = torch.where(peak > 0, peak * norm((sizes / peak).mT).amax(), 1)
+    length = longest.log2().round().exp2()
+    if problem.penalty is not None:
+        problem = dataclasses.replace(problem, penalty=problem.penalty / length)
+    return Dense(operator.values / length), problem, length
 
 
 def uneven_lengths(operator: Operator) -> Tensor | None:

@@ -13,17 +13,18 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..._transforms import System, follows, root
-from ..linear.conjugate import least_squares
+from ..linear.conjugate import is_least_squares, least_squares, unseen_slope
 from ..operators import Operator
 from ..prox import divide, dot, norm, smooth_norm
 from ..solution import warn
-from . import spectral
-from .problem import Point, Problem
+from . import kernel, spectral
+from .problem import Point, Problem, Rows
 from .settings import Settings
 
 # The backward solve aims at tol, but at no less than so many roundings, where it would stall.
@@ -92,6 +93,41 @@ class _Conditions(System):
         return self.operator.squared_norm**0.5, tol, _STEPS + _STEPS_PER_NODE * self.operator.rows
 
 
+@dataclass
+class _Held(Rows):
+    """A on the moves that stay active, and are tangent to the ball: orthogonal to `normal`."""
+
+    mask: Tensor
+    active: Tensor
+    normal: Tensor
+
+    def tangent(self, u: Tensor) -> Tensor:
+        return torch.addcmul(u, self.normal, dot(u, self.normal), value=-1)
+
+    def pull(self, operator: Operator, v: Tensor) -> Tensor:
+        return self.tangent(operator.adjoint(v).mul_(self.active))
+
+    def push(self, operator: Operator, u: Tensor) -> Tensor:
+        return operator.apply(u).mul_(self.mask)
+
+
+def _proposed(
+    operator: Operator, held: _Held, side: Tensor, size: float, tol: float, steps: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Solve pull(v) = side in the kernel, and again on tensors for the rows that fail a check."""
+    unseen = unseen_slope(size, tol, side.dtype)
+    v, u = kernel.least_squares(
+        operator, held.mask, held.active, held.normal, side, tol, unseen, steps
+    )
+    maps = partial(held.pull, operator), partial(held.push, operator)
+    converged = is_least_squares(*maps, side, v, u, size, tol)
+    if len(rows := (~converged[:, 0]).nonzero()[:, 0]):
+        held, tuned = held.take(rows), operator.tuned(len(rows))
+        maps = partial(held.pull, tuned), partial(held.push, tuned)
+        v[rows], u[rows], converged[rows] = least_squares(*maps, side[rows], size, tol, steps)
+    return v, u, converged
+
+
 def _real(
     conditions: _Conditions, a: Tensor, z: Tensor, on_a: Tensor, on_z: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -99,26 +135,23 @@ def _real(
 
     Signs are locally constant, so each side needs one least-squares solve on the active columns.
     """
-    problem, limits = conditions.problem, conditions.limits()
-    operator, active = conditions.operator.tuned(len(a)), conditions.active.to(a.dtype)
-    softness = problem.softness(z)
+    problem, limits, whole = conditions.problem, conditions.limits(), conditions.operator
+    active, softness = conditions.active.to(a.dtype), problem.softness(z)
+    compiled = kernel.accepts(whole, problem.mask, active, z, on_a)
+    operator = whole if compiled else whole.tuned(len(a))
 
     # On the ball's surface the misfit keeps its length, so a cannot move along A^H z.
     normal = active * operator.adjoint(z) * (problem.eps > 0)
     length = norm(normal)
     normal = divide(normal, length)
+    held = _Held(problem.mask, active, normal)
+    pull, push = partial(held.pull, operator), partial(held.push, operator)
 
-    def tangent(u: Tensor) -> Tensor:
-        return torch.addcmul(u, normal, dot(u, normal), value=-1)
-
-    def pull(v: Tensor) -> Tensor:
-        return tangent(operator.adjoint(v).mul_(active))
-
-    def push(u: Tensor) -> Tensor:
-        return operator.apply(u).mul_(problem.mask)
-
-    # The tangent is taken twice, in case the first leaves mostly rounding.
-    v, u, converged = least_squares(pull, push, tangent(tangent(on_a)), *limits)
+    side = held.tangent(held.tangent(on_a))  # twice, in case the first leaves mostly rounding
+    if compiled:
+        v, u, converged = _proposed(operator, held, side, *limits)
+    else:
+        v, u, converged = least_squares(pull, push, side, *limits)
     u = softness * u
     if on_z.any():  # never in a plain backward pass
         outward = normal * divide(dot(z, on_z), length)

@@ -14,7 +14,7 @@ from ..._transforms import full_precision, routine
 from ..operators import Operator
 from ..prox import norm, smooth_norm
 from ..solution import Solution, warn
-from . import spectral, ties
+from . import balance, spectral, ties
 from .implicit import differentiable
 from .problem import Optimum, Point, Problem, certify
 from .settings import Settings
@@ -92,8 +92,10 @@ def solve(
 
     Without `settle`, the coefficients are any minimiser that gives the right signal.
     """
+    operator, problem, length = balance.longest_column_one(operator, problem)
     problem, unit, cost = normalise(operator, problem, constant=True)
-    init = None if init is None else (init[0] / unit, init[1] / cost)
+    of_a, of_z = (unit, cost) if length is None else (unit / length, cost / length)
+    init = None if init is None else (init[0] / of_a, init[1] / of_z)
     for_signal, *fields = _l1_minimise(operator, problem, init, settings, settle)
     point = Point(*fields)
 
@@ -109,13 +111,13 @@ def solve(
     converged, iterations, residual, gap, infeasible = (shaped(x)[..., 0] for x in status)
     return Solution(
         as_signal(shaped(operator.apply(for_signal) * unit), like),
-        cast(shaped(operator.unpack(a) * unit), like),
+        cast(shaped(operator.unpack(a) * of_a), like),
         converged,
         iterations,
         residual,
         gap,
         infeasible,
-        shaped(point.z * cost),
+        shaped(point.z * of_z),
     )
 
 
@@ -150,11 +152,12 @@ def _l1_minimise(
             init = init and (init[0], basis.adjoint(init[1]))
         point = minimise(operator, problem, init, settings.aiming_at(_MARGIN * settings.tol))
         optimum = Optimum(operator, problem, point, settings)
+        found = point.a
         point.a = for_signal = ties.settle_signal(optimum)
         if settle:
             point.a = ties.settle_coefficients(optimum)
-        tuned = operator.tuned(len(point.a))
-        point.residual, point.gap, _ = certify(tuned, problem, point.a, point.z)
+        if point.a is not found:
+            point.residual, point.gap, _ = certify(operator, problem, point.a, point.z)
         if basis is not None:
             point.z = basis.apply(point.z)
         _report(point, settings)

@@ -74,28 +74,33 @@ class _Stage(NamedTuple):
 def minimise(
     operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | None, settings: Settings
 ) -> Point:
-    """Solve problems that are scaled to |y| = 1 and a mean weight of 1."""
+    """Solve problems that are scaled to |y| = 1 and a mean weight of 1, and certify the result."""
     lengths = balance.uneven_lengths(operator) if settings.method == "auto" else None
     if lengths is None:
-        return _minimise(operator, problem, init, settings)
-    init = init and (init[0] * lengths, init[1])
-    point = _minimise(*balance.evened(operator, problem, lengths), init, settings)
-    point.a = point.a / lengths
+        point, certified = _minimise(operator, problem, init, settings)
+    else:
+        init = init and (init[0] * lengths, init[1])
+        point, _ = _minimise(*balance.evened(operator, problem, lengths), init, settings)
+        point.a, certified = point.a / lengths, False
+    if not certified:
+        point.residual, point.gap, _ = certify(operator, problem, point.a, point.z)
     return point
 
 
 def _minimise(
     operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | None, settings: Settings
-) -> Point:
-    problem, unreachable = _within_reach(operator, problem, settings)
-    point = _start(operator, problem, init)
-    given = *vars(problem).values(), point.a, point.z
-    if settings.method == "auto" and kernel.accepts(operator, problem.mask, *given):
-        point = _propose(operator, problem, point, settings)
+) -> tuple[Point, bool]:
+    """Also say whether the point's certificate is for this very problem, in its own precision."""
+    aim, unreachable = _within_reach(operator, problem, settings)
+    point, certified = _start(operator, aim, init), False
+    given = *vars(aim).values(), point.a, point.z
+    if settings.method == "auto" and kernel.accepts(operator, aim.mask, *given):
+        point, certified = _propose(operator, aim, point, settings), aim is problem
     if not point.solved(settings.tol).all():
-        _finish(operator, problem, point, settings, warm=init is not None)
+        _finish(operator, aim, point, settings, warm=init is not None)
+        certified = False
     point.infeasible |= unreachable
-    return point
+    return point, certified
 
 
 def _propose(operator: Operator, problem: Problem, start: Point, settings: Settings) -> Point:

@@ -127,7 +127,7 @@ def _face(optimum: Optimum, reach: int = 1) -> tuple[_Face, Tensor, Tensor]:
     """Each row's face, its columns' slack weights - |F^H z|, and the rows that may have a tie."""
     problem, point, tol = optimum.problem, optimum.point, optimum.settings.tol
     a = point.a
-    pull = -optimum.operator.tuned(len(a)).adjoint(point.z)
+    pull = -optimum.operator.adjoint(point.z)
     weights = torch.ones_like(pull[:1].real) if problem.weights is None else problem.weights
     slack = weights - pull.abs()
     limit = max(_TIGHT_TOLS * tol, _TIGHT_ROUNDINGS * torch.finfo(slack.dtype).eps)
@@ -189,11 +189,11 @@ def _settle(optimum: Optimum, core: Operator, face: _Face, rows: Tensor) -> Tens
     rounding = torch.finfo(point.step.dtype).eps
     goal = max(min(tol / _GOAL_BELOW_TOL, _GOAL), _GOAL_ROUNDINGS * rounding)
     steps = _ACCURATE_STEPS if tol <= _ACCURATE else _STEPS
-    a = point.a.clone()
+    a = point.a.clone() if len(rows) else point.a
     for batch in batches(core, rows):
         settled = _least_norm(core.take(batch), face.take(batch), a[batch], goal, steps)
-        tuned = optimum.operator.take(batch).tuned(len(batch))
-        residual, gap, _ = certify(tuned, optimum.problem.take(batch), settled, point.z[batch])
+        own = optimum.operator.take(batch)
+        residual, gap, _ = certify(own, optimum.problem.take(batch), settled, point.z[batch])
         a[batch] = torch.where(torch.maximum(residual, gap) <= tol, settled, a[batch])
     return a
 

@@ -106,6 +106,23 @@ class LeastSquares(NamedTuple):
     converged: Tensor
 
 
+def unseen_slope(size: float, tol: float, dtype: torch.dtype) -> float:
+    """A residual r is as small as it gets once |A^H r| is below this many times |r|."""
+    return size * max(tol / 10, 10 * torch.finfo(dtype).eps)
+
+
+def is_least_squares(
+    apply: Map, adjoint: Map, b: Tensor, x: Tensor, u: Tensor, size: float, tol: float
+) -> Tensor:
+    """Flag the rows where x and u, found elsewhere, would pass as those of `least_squares`."""
+    r = b - apply(x)
+    left, unseen = norm(r), unseen_slope(size, tol, b.real.dtype)
+    fits = left <= _NEAR_GOAL * tol * norm(b)
+    if not fits.all():
+        fits |= norm(adjoint(r)) <= _NEAR_GOAL * unseen * left
+    return fits & (norm(adjoint(u) - x) <= _NEAR_GOAL * tol * norm(x))
+
+
 def least_squares(
     apply: Map, adjoint: Map, b: Tensor, size: float, tol: float, max_iter: int
 ) -> LeastSquares:
@@ -114,8 +131,7 @@ def least_squares(
     x, u = torch.zeros_like(s), torch.zeros_like(b)
     direction, source, slope = s, r.clone(), norm(s)
     goal = tol * norm(b)
-    # A residual that A^H cannot see is as small as it gets.
-    unseen = size * max(tol / 10, 10 * torch.finfo(goal.dtype).eps)
+    unseen = unseen_slope(size, tol, goal.dtype)
     running = slope > unseen * norm(b)
     for i in range(max_iter):
         if i % _CHECK_EVERY == 0 and not running.any():

@@ -147,3 +147,34 @@ def test_any_matrix_recovers_a_sparse_vector(shape, scale):
     matrix, a = scale * randn(*shape), torch.zeros(shape[1], dtype=torch.float64)
     a[3] = 2.0
     assert relative(dg.solve_l1(matrix, matrix @ a).coefficients, a) < 1e-3
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e5, 1e12])
+@pytest.mark.parametrize("form", [{}, {"eps": 0.3}, {"penalty": 0.1}], ids=str)
+def test_the_units_of_a_matrix_change_nothing(form, scale, dtype):
+    matrix, y, mask = randn(9, 20), randn(9, seed=1), random_mask(9)
+    expected = reference_l1(matrix, y, mask, **form)
+    scaled = {name: x * (scale if name == "penalty" else 1) for name, x in form.items()}
+
+    def solve(factor, terms):
+        signal = y.to(dtype, copy=True).requires_grad_()
+        solution = dg.solve_l1(factor * matrix, signal, mask, **terms)
+        return solution, torch.autograd.grad(solution.signal.square().sum(), signal)[0]
+
+    (solution, gradient), (plain, plain_gradient) = solve(scale, scaled), solve(1, form)
+    assert relative(scale * solution.coefficients, expected) < 1e-2
+    assert relative(scale * solution.dual, plain.dual) < 1e-2
+    assert relative(gradient, plain_gradient) < 1e-2
+    warm = dg.solve_l1(scale * matrix, y.to(dtype), mask, init=solution, tol=2e-4, **scaled)
+    assert warm.iterations == 0
+
+
+@pytest.mark.parametrize("form", [{}, {"eps": 0.1}, {"penalty": 0.01}], ids=str)
+def test_column_norms_that_span_a_factor_of_1000(form, dtype):
+    matrix, y = randn(30, 45) * torch.logspace(-3, 0, 45), randn(3, 30, seed=1)
+    solution = dg.solve_l1(matrix, y.to(dtype), max_iter=10_000, **form)
+    expected = torch.stack([reference_l1(matrix, row, **form) for row in y])
+    assert solution.converged.all()
+    assert_close(
+        solution.coefficients.abs().sum(-1).double(), expected.abs().sum(-1), rtol=1e-3, atol=0
+    )

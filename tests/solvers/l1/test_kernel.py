@@ -4,6 +4,7 @@ import _thread
 import multiprocessing
 import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
@@ -15,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import dgff_torch as dg
 from dgff_torch.jobs.cli import main
-from dgff_torch.solvers.l1 import kernel, pose, stages
+from dgff_torch.solvers.l1 import implicit, kernel, pose, stages
 from dgff_torch.solvers.l1.kernel import library
 from dgff_torch.solvers.l1.settings import Settings
 from dgff_torch.solvers.operators import Dense
@@ -28,7 +29,7 @@ from tests.solvers.l1.problems import (
     objective,
     problem,
 )
-from tests.support import SEEDS, randn, random_mask, relative
+from tests.support import SEEDS, randn, random_graph, random_mask, relative
 
 pytestmark = pytest.mark.usefixtures("kernel_on")
 
@@ -188,6 +189,38 @@ def test_a_wrong_proposal_is_caught_and_mended(monkeypatch):
     monkeypatch.setattr(library, "run", spoil)
     posed = problem("LiDGFF", 17, "noisy")
     assert_optimal(posed, dg.solve_l1(**posed))
+
+
+@pytest.mark.parametrize("kind", ["matrix", "GFB", "LrLiDGFF"])
+@pytest.mark.parametrize("form", FORMS)
+def test_backward_agrees_with_the_loop_and_a_wrong_proposal_is_mended(kind, form, monkeypatch):
+    def spoil(job, run=library.run):
+        run(job)
+        job.tensors["z"][::2].mul_(1.1)
+        job.tensors["a"][1::2].mul_(1.1)
+
+    posed = problem(kind, 17, form)
+    y = posed["y"].requires_grad_()
+    signal = dg.solve_l1(**posed).signal
+    backward = partial(torch.autograd.grad, signal, y, randn(6, 17).float(), retain_graph=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(implicit, "least_squares", None)  # the kernel must need no help
+        found = backward()
+    monkeypatch.setattr(library, "run", spoil)
+    mended = backward()
+    monkeypatch.setenv(library.SWITCH, "0")
+    assert_close([found, mended], [backward()] * 2, rtol=1e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("weights", [None, (torch.arange(89) > 0).double()], ids=["1", "free"])
+def test_tied_coefficients_go_to_the_least_norm(weights):
+    frame, y, mask = dg.LiDGFF(random_graph(45)), randn(8, 45), random_mask(8, 45)
+    found, expected = (
+        dg.solve_l1(frame, x, mask, 0.3, weights, tol=tol).coefficients
+        for x, tol in ((y.float(), 1e-4), (y, 1e-9))
+    )
+    error = relative(found, expected)
+    assert error.median() < 1e-3 and error.max() < 1e-2
 
 
 def test_the_version_says_which_solver_is_in_use(monkeypatch, tmp_path):

@@ -7,6 +7,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from ...._transforms import beneath
 from ...operators import Dense, Mixing, Operator, Product
 from ..problem import Point, Problem, leniency
 from ..settings import Settings
@@ -59,9 +60,8 @@ def _is_unitary(outer: Dense) -> bool:
 
 
 def _is_plain(x: Tensor) -> bool:
-    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(x)  # noqa: SLF001
     ordinary = type(x) in (Tensor, torch.nn.Parameter) and x.layout == torch.strided
-    return ordinary and x.is_cpu and not wrapped
+    return ordinary and x.is_cpu and beneath(x) is x
 
 
 def _factors(operator: Operator) -> tuple[Dense | None, Mixing | None] | None:
