@@ -116,7 +116,7 @@ def optimum(
     constraints = sp.csc_matrix(np.vstack(blocks)), np.concatenate(sides), cones
     found = clarabel.DefaultSolver(curvature, np.r_[cost, np.zeros(size)], *constraints, options)
     result = found.solve()
-    return result.obj_val if str(result.status) == "Solved" else None
+    return max(result.obj_val, 0) if str(result.status) == "Solved" else None
 
 
 def verdicts(case: Case, solution: dg.Solution, found: np.ndarray) -> Iterator[tuple[str, float]]:

@@ -22,20 +22,25 @@ _EVEN = 4
 _MOST_STRETCH = 1e6
 
 
+def _power_of_two(x: Tensor) -> Tensor:
+    """The nearest one: scaling by it rounds nothing."""
+    return x.log2().round().exp2()
+
+
 def longest_column_one(
     operator: Operator, problem: Problem
 ) -> tuple[Operator, Problem, Tensor | None]:
     """Divide a plain matrix by about its longest column's length c, and return c too.
 
     The certificate's floors and the limits on ties are made for that size. The weights stay, so a
-    and z both grow c times. As c is a power of two, nothing is rounded.
+    and z both grow c times.
     """
     if type(operator) is not Dense or operator.orthonormal:
         return operator, problem, None
     sizes = operator.values.detach().abs()
     peak = sizes.amax()  # dividing by it first keeps the squares in range
     longest = torch.where(peak > 0, peak * norm((sizes / peak).mT).amax(), 1)
-    length = longest.log2().round().exp2()
+    length = _power_of_two(longest)
     if problem.penalty is not None:
         problem = dataclasses.replace(problem, penalty=problem.penalty / length)
     return Dense(operator.values / length), problem, length
@@ -47,7 +52,7 @@ def uneven_lengths(operator: Operator) -> Tensor | None:
         return None
     lengths = norm(operator.values.mT)[:, 0]
     lengths = torch.where(lengths > 0, lengths / lengths.max(), 1).clamp_min_(1 / _MOST_STRETCH)
-    return lengths if lengths.min() < 1 / _EVEN else None
+    return _power_of_two(lengths) if lengths.min() < 1 / _EVEN else None
 
 
 def evened(operator: Operator, problem: Problem, lengths: Tensor) -> tuple[Dense, Problem]:
