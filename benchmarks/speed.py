@@ -8,7 +8,17 @@ import warnings
 
 from .common import print_machine
 
-PARTS = ("recovery", "gradients", "kernel", "reliability", "scale", "designs", "fitting", "jobs")
+PARTS = (
+    "recovery",
+    "gradients",
+    "kernel",
+    "reliability",
+    "scale",
+    "designs",
+    "fitting",
+    "jobs",
+    "pyg",
+)
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch.testing import assert_close
+from torch_geometric.nn import MessagePassing, SimpleConv
 
 import dgff_torch as dg
 from dgff_torch.solvers.operators import Dense
@@ -90,9 +91,14 @@ def test_nothing_private_is_stored_and_safetensors_takes_the_state_dict(path, tm
     assert not [
         key
         for part in module.modules()
-        for key in set(vars(part)) - set(vars(torch.nn.Module()))
+        for key in set(vars(part)) - inherited(part)
         if key.startswith("_")
     ]
+
+
+def inherited(module):
+    """The attributes that torch's base class, or PyG's, gives a module."""
+    return set(vars(SimpleConv() if isinstance(module, MessagePassing) else torch.nn.Module()))
 
 
 def test_every_exported_module_is_storable_and_has_a_fixture():

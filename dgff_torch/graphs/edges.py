@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._transforms import differentiated, eager, may_hold
 
 
 class Edges(NamedTuple):
@@ -62,8 +63,8 @@ def from_list(edge_index: Any, edge_weight: Any, num_nodes: int | None) -> Edges
             raise ValueError("edge_index is empty, so it cannot tell the size. Pass num_nodes.")
         num_nodes = max(int(index.max()), 0) + 1
     num_nodes = _checks.integer(num_nodes, "num_nodes")
-    outside = ((index < 0) | (index >= num_nodes)).any(0)
-    if outside.any():
+    if count and not 0 <= int(index.min()) <= int(index.max()) < num_nodes:
+        outside = ((index < 0) | (index >= num_nodes)).any(0)
         source, target = index[:, outside][:, 0].tolist()
         raise ValueError(
             f"Edge {source} -> {target} names a node that does not exist: nodes run from 0 to "
@@ -80,10 +81,42 @@ def from_list(edge_index: Any, edge_weight: Any, num_nodes: int | None) -> Edges
     return _checked(Edges(index, values, torch.arange(count, device=index.device), num_nodes))
 
 
-def pyg_weight(data: Any) -> Tensor | None:
-    """The weights of a PyG Data: its `edge_weight`, or else an `edge_attr` of shape (E,)."""
-    flat = data.edge_attr is not None and data.edge_attr.ndim == 1
-    return data.edge_attr if data.edge_weight is None and flat else data.edge_weight
+def from_pyg(data: Any) -> tuple[Tensor | None, Tensor | None]:
+    """The edges of a PyG Data, from `edge_index` or else `adj_t`, and their weights.
+
+    Those are its `edge_weight` or the values of `adj_t`, or else an `edge_attr` of one column.
+    """
+    index, weight, attribute = data.edge_index, flat(data.edge_weight), flat(data.edge_attr)
+    if attribute is not None and attribute.ndim != 1:
+        attribute = None
+    if index is not None or getattr(data, "adj_t", None) is None:
+        return index, attribute if weight is None else weight
+    index, values = from_transposed(data.adj_t)
+    # ToSparseTensor fills adj_t with ones, and leaves the weights that it does not take beside it.
+    beside = attribute if weight is None else weight
+    if beside is None or not (values is None or bool((values == 1).all())):
+        return index, values
+    return index, beside
+
+
+@eager  # the compiler cannot follow sparse tensors
+def from_transposed(adj_t: Any) -> tuple[Tensor, Tensor | None]:
+    """The edges and weights of PyG's `adj_t`, whose entry (j, i) is the edge from i to j."""
+    if not isinstance(adj_t, Tensor):  # torch_sparse's own type
+        targets, sources, values = adj_t.coo()
+        return torch.stack([sources, targets]), flat(values)
+    entries = adj_t.to_sparse_coo().coalesce()
+    return entries.indices().flip(0), flat(entries.values()).clone()  # not a view of it
+
+
+def is_sparse(x: Any) -> bool:
+    """Whether this is a sparse matrix of torch or of torch_sparse."""
+    return x.layout != torch.strided if isinstance(x, Tensor) else hasattr(x, "coo")
+
+
+def flat(weight: Any) -> Any:
+    """Weights of shape (E, 1) as (E,), and anything else as it is."""
+    return weight[:, 0] if getattr(weight, "ndim", 0) == 2 and weight.shape[1] == 1 else weight
 
 
 def merge(index: Tensor, num_nodes: int) -> tuple[Tensor, Tensor]:
@@ -94,6 +127,12 @@ def merge(index: Tensor, num_nodes: int) -> tuple[Tensor, Tensor]:
 
 def both_ways(index: Tensor, weight: Tensor, num_nodes: int) -> tuple[Tensor, Tensor, Tensor]:
     """List every linked pair (i, j) in both orders, with the weights w_ij and w_ji."""
+    pairs, slots = merge(index, num_nodes)
+    mirrored, order = (pairs[1] * num_nodes + pairs[0]).sort()
+    if torch.equal(mirrored, pairs[0] * num_nodes + pairs[1]):  # as usual; it halves the memory
+        forward = weight.new_zeros(len(order)).index_add(0, slots, weight)
+        return pairs, forward, forward[order]
+    del pairs, slots, mirrored, order
     pairs, slots = merge(torch.cat([index, index.flip(0)], 1), num_nodes)
     zeros = weight.new_zeros(pairs.shape[1])
     forward, backward = (zeros.index_add(0, half, weight) for half in slots.view(2, len(weight)))
@@ -108,13 +147,15 @@ def _checked(edges: Edges) -> Edges:
             f"Edge weights must be real, but have dtype {values.dtype}. "
             "Graph.magnetic_laplacian derives the phases from real weights."
         )
-    weight = values.detach().flatten()[pick]
+    weight = values.detach().flatten().index_select(0, pick)
     bad = ~weight.isfinite() | (weight < 0)
-    if bad.any():
+    if may_hold(bad):
         source, target = index[:, bad][:, 0].tolist()
         raise ValueError(
             f"Edge weights must be finite and non-negative, but edge {source} -> {target} has "
             f"weight {weight[bad][0].item():g}. Remove the edge, or make its weight a similarity."
         )
-    kept = (index[0] != index[1]) & ((weight > 0) | values.requires_grad)
-    return Edges(index[:, kept], values, pick[kept], num_nodes)
+    kept = index[0] != index[1]
+    if not (values.requires_grad or differentiated(values)):
+        kept = kept & (weight > 0)
+    return edges if kept.all() else Edges(index[:, kept], values, pick[kept], num_nodes)

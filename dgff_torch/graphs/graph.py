@@ -116,12 +116,16 @@ class Graph(Storable, stored_as="Graph"):
 
     @classmethod
     def from_pyg(cls, data: Any, learnable: bool = False) -> Graph:
-        """Convert a PyG `Data`, weighted by `edge_weight` or else by a flat `edge_attr`."""
-        if getattr(data, "edge_index", None) is None:
-            raise TypeError(f"Expected a PyG Data with an edge_index, but got {data!r}.")
-        weight, coordinates = edges.pyg_weight(data), _drawable(data.pos, data.num_nodes)
+        """Convert a PyG `Data`, with its edges in `edge_index` or `adj_t`.
+
+        The weights are its `edge_weight` or the values of `adj_t`, or else an `edge_attr` of shape
+        (E,) or (E, 1).
+        """
+        if all(getattr(data, name, None) is None for name in ("edge_index", "adj_t")):
+            raise TypeError(f"Expected a PyG Data with an edge_index or adj_t, but got {data!r}.")
+        coordinates = _drawable(data.pos, data.num_nodes)
         return cls.from_edges(
-            data.edge_index, weight, data.num_nodes, learnable, coordinates=coordinates
+            *edges.from_pyg(data), data.num_nodes, learnable, coordinates=coordinates
         )
 
     @classmethod

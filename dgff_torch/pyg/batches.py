@@ -1,90 +1,175 @@
-"""The graphs of a batch one by one, and the memory of what was built from them."""
+"""The graphs of a batch, and their arrangement in padded stacks of like size."""
 
 from __future__ import annotations
 
-import hashlib
-from collections import OrderedDict
-from collections.abc import Iterator
-from typing import Any
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
-from torch_geometric.data import Data
+from torch import Tensor
 
-from .. import _checks
-from .._runtime import working_dtype
+from .._runtime import require_memory, working_dtype
+from .._transforms import Bundle, differentiated
 from ..graphs import edges
-from ..graphs.graph import Graph
+from .inputs import Structure
 
-_REMEMBERED_BYTES = 10**9
+# Graphs of up to this many nodes share a stack with any smaller one. Above it the sizes in a stack
+# differ by a factor of sqrt(2) at most, so padding at most doubles the matrices.
+_TINY = 16
+# A stack joins the next larger one if that pads so few entries: less work than calls of its own.
+_CHEAP_PADDING = 2**13
+# A graph above this size is a stack by itself, since its own work dwarfs the calls.
+_ALONE_ABOVE = 256
+# The most entries of a stack, which bounds the workspace of its decomposition.
+_MOST_ENTRIES = 2**23
 
 
-def maker(make: Any, name: str) -> Any:
-    if isinstance(make, nn.Module) or not callable(make):
-        raise TypeError(
-            f"{name} must be a class or function that builds one for each Graph, "
-            f"but is a {type(make).__name__} object."
+@dataclass
+class Graphs(Bundle):
+    """Checked graphs without self-loops, none of them empty, with consecutive nodes.
+
+    Attributes:
+        index: The edges' ends in the whole batch, shape (2, E).
+        local: The same, counted within each graph.
+        weight: Shape (E,), in the precision of the computation.
+        owner: Each edge's graph, shape (E,).
+        batch: Each node's graph, shape (N,).
+        sizes: Each graph's number of nodes.
+        learning: Whether a derivative may be taken in the weights.
+    """
+
+    index: Tensor
+    local: Tensor
+    weight: Tensor
+    owner: Tensor
+    batch: Tensor
+    sizes: list[int]
+    learning: bool
+
+    @classmethod
+    def checked(cls, given: Structure, x: Tensor) -> Graphs:
+        """The graphs beneath features of shape (..., N, C)."""
+        count, weight = x.shape[-2], given.edge_weight
+        if given.edge_index is None:
+            raise ValueError("The edges are missing. Pass an edge_index or adj_t with x.")
+        learning = isinstance(weight, Tensor) and differentiated(weight)
+        index, values, pick, _ = edges.from_list(given.edge_index, weight, count)
+        batch = index.new_zeros(count) if given.batch is None else given.batch
+        if batch.shape != (count,):
+            raise ValueError(
+                f"batch must name the graph of each of the {count} nodes, "
+                f"but has shape {tuple(batch.shape)}."
+            )
+        names, batch, sizes = batch.unique_consecutive(return_inverse=True, return_counts=True)
+        owner = batch.index_select(0, index[0])
+        if (names.diff() < 0).any() or not torch.equal(owner, batch.index_select(0, index[1])):
+            raise ValueError(
+                "batch must be sorted, and no edge may join two graphs, as in a PyG Batch."
+            )
+        local = index - (sizes.cumsum(0) - sizes).index_select(0, owner)
+        weight = values.index_select(0, pick).to(working_dtype(x.real))
+        return cls(index, local, weight, owner, batch, sizes.tolist(), learning)
+
+    def select(self, chosen: Sequence[bool]) -> tuple[Graphs, Tensor | slice]:
+        """Some of the graphs, and the places of their nodes in the batch."""
+        if all(chosen):
+            return self, slice(None)
+        flags = torch.tensor(chosen, device=self.batch.device)
+        nodes, links = flags[self.batch].nonzero()[:, 0], flags[self.owner].nonzero()[:, 0]
+        number, place = flags.cumsum(0) - 1, flags[self.batch].cumsum(0) - 1
+        part = dataclasses.replace(
+            self,
+            index=place[self.index[:, links]],
+            local=self.local[:, links],
+            weight=self.weight[links],
+            owner=number[self.owner[links]],
+            batch=number[self.batch[nodes]],
+            sizes=list(itertools.compress(self.sizes, chosen)),
         )
-    return make
+        return part, nodes
 
 
-def unpack(data: Any) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
-    if not isinstance(data, Data) or data.x is None:
-        raise TypeError(f"Expected a PyG Data or Batch with node features x, but got {data!r}.")
-    return _checks.as_floating(data.x, "x"), data.edge_index, edges.pyg_weight(data), data.batch
+class Stacks(Bundle):
+    """Graphs grouped by size, each group padded to its largest. The stacks' rows lie end to end.
 
+    Attributes:
+        members: For each stack, the numbers of its graphs.
+        widths: For each stack, its padded number of nodes.
+        real: For each stack, which nodes are not padding, shape (G, width).
+    """
 
-def each_graph(
-    make: Any, directed: bool, x: Tensor, index: Any, weight: Any, batch: Tensor | None
-) -> Iterator[tuple[Any, Tensor]]:
-    """What `make` builds from each graph of a batch, beside that graph's features."""
-    if x.ndim != 2 or index is None:
-        raise ValueError(
-            f"Expected x of shape (N, channels) and an edge_index, but x has {tuple(x.shape)} and "
-            f"edge_index is {'missing' if index is None else 'given'}."
+    def __init__(self, graphs: Graphs) -> None:
+        self.graphs, self.members, sizes = graphs, _grouped(graphs.sizes), graphs.sizes
+        self.widths = [max(sizes[g] for g in members) for members in self.members]
+        order = graphs.batch.new_tensor([g for members in self.members for g in members])
+        width = order.new_tensor(
+            [w for m, w in zip(self.members, self.widths, strict=True) for _ in m]
         )
-    index, values, pick, _ = edges.from_list(index, weight, len(x))
-    weight = values[pick].to(working_dtype(x.real))
-    batch = index.new_zeros(len(x)) if batch is None else batch
-    owner = batch[index[0]]
-    if (batch.diff() < 0).any() or (owner != batch[index[1]]).any():
-        raise ValueError(
-            "batch must be sorted, and no edge may join two graphs, as in a PyG Batch."
+        size, area = order.new_tensor(sizes), width * width
+        # Each graph's first row, the first entry of its matrix, and its width.
+        places = torch.stack([width.cumsum(0) - width, area.cumsum(0) - area, width])
+        first_row, self._first_entry, self._width = places[:, order.argsort()]
+        shift = (first_row - size.cumsum(0) + size).index_select(0, graphs.batch)
+        self._row = shift + torch.arange(len(shift), device=shift.device)
+        self._in_order = len(self.members) == 1 and min(sizes) == self.widths[0]
+        self.real = [x[..., 0] > 0 for x in self.split(torch.ones_like(shift)[:, None])]
+
+    def adjacencies(self, weight: Tensor) -> list[Tensor]:
+        """Each stack's matrices W, shape (G, width, width), for these weights of the edges."""
+        require_memory(
+            40 * max(self.widths) ** 2,  # in float64: the matrix, its vectors and the workspace
+            weight.device,
+            f"A dense decomposition of {max(self.widths):,} nodes",
+            "FrameConv on the GFB needs none once RecoverFeatures() has filled the gaps in x.",
         )
-    sizes = batch.bincount().tolist()
-    owned = owner.argsort(stable=True).split(owner.bincount(minlength=len(sizes)).tolist())
-    start = 0
-    for part, rows in zip(x.split(sizes), owned, strict=True):
-        if len(part):
-            yield _memory.get(make, directed, index[:, rows] - start, weight[rows], len(part)), part
-        start += len(part)
+        owner, (source, target) = self.graphs.owner, self.graphs.local
+        first, width = (x.index_select(0, owner) for x in (self._first_entry, self._width))
+        lengths = [count * w * w for count, w in self._shapes()]
+        entries = weight.new_zeros(sum(lengths)).index_add(
+            0, first + source * width + target, weight
+        )
+        return [x.view(-1, w, w) for x, w in zip(entries.split(lengths), self.widths, strict=True)]
+
+    def split(self, x: Tensor) -> list[Tensor]:
+        """The nodes' rows (N, C) as a tensor (G, width, C) for each stack, zero in the padding."""
+        if not self._in_order:
+            rows = sum(count * width for count, width in self._shapes())
+            x = x.new_zeros(rows, x.shape[1]).index_copy(0, self._row, x)
+        return self.parted(x)
+
+    def parted(self, x: Tensor) -> list[Tensor]:
+        """The same, for rows that are padded already."""
+        shapes = self._shapes()
+        parts = x.split([count * width for count, width in shapes])
+        return [part.unflatten(0, shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
+        """Undo `split`."""
+        rows = torch.cat([part.flatten(0, 1) for part in parts])
+        return rows if self._in_order else rows.index_select(0, self._row)
+
+    def _shapes(self) -> list[tuple[int, int]]:
+        return list(zip(map(len, self.members), self.widths, strict=True))
 
 
-class _Memory:
-    """Modules built from graphs, the least recently used going first."""
-
-    def __init__(self) -> None:
-        self.entries: OrderedDict[tuple[Any, ...], tuple[Any, int]] = OrderedDict()
-        self.held = 0
-
-    def get(self, make: Any, directed: bool, index: Tensor, weight: Tensor, size: int) -> Any:
-        def build() -> Any:
-            graph = Graph.from_edges(index.clone(), weight.clone(), size)
-            return make(graph if directed else graph.symmetrized())
-
-        if weight.requires_grad:
-            return build()
-        content = hashlib.sha256(index.cpu().numpy().tobytes() + weight.cpu().numpy().tobytes())
-        key = (make, directed, size, weight.dtype, weight.device, content.digest())
-        if key not in self.entries:
-            with torch.inference_mode(False):  # it may be used in training later
-                built = build()
-            self.entries[key] = built, 10_000 + sum(x.nbytes for x in built.buffers())
-            self.held += self.entries[key][1]
-        self.entries.move_to_end(key)
-        while self.held > _REMEMBERED_BYTES and len(self.entries) > 1:
-            self.held -= self.entries.popitem(last=False)[1][1]
-        return self.entries[key][0]
-
-
-_memory = _Memory()
+def _grouped(sizes: list[int]) -> list[list[int]]:
+    """The graphs of each stack, ascending within it."""
+    classes: dict[int, list[int]] = {}
+    for g, size in enumerate(sizes):
+        classes.setdefault(math.ceil(2 * math.log2(max(size, _TINY))), []).append(g)
+    groups: list[tuple[int, list[int]]] = []
+    for _, members in sorted(classes.items(), reverse=True):
+        width = max(sizes[g] for g in members)
+        wider = groups[-1][0] if groups else math.inf
+        if wider <= _ALONE_ABOVE and len(members) * (wider**2 - width**2) <= _CHEAP_PADDING:
+            groups[-1][1].extend(members)
+        else:
+            groups.append((width, members))
+    stacks = []
+    for width, members in groups:
+        most = 1 if width > _ALONE_ABOVE else _MOST_ENTRIES // width**2
+        stacks += [sorted(members[k : k + most]) for k in range(0, len(members), most)]
+    return stacks

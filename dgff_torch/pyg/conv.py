@@ -2,37 +2,53 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear
+from torch.nn.parameter import UninitializedParameter, is_lazy
 from torch_geometric.data import Data
 
 from .. import _checks, filters
-from .._runtime import eager
+from .._runtime import working_dtype
+from .._transforms import eager
+from ..filters.polynomial import Polynomial
 from ..frames.frame import Frame
 from ..frames.laplacian import GFB
 from ..graphs.graph import Graph
 from ..layers.arguments import FILTER
 from ..layers.filtering import SpectralFilter
 from ..storage import kinds
-from ..storage.storable import KNOWN, Storable
-from .batches import each_graph, maker, unpack
+from ..storage.storable import KNOWN
+from . import inputs
+from .banks import Bank
+from .batches import Graphs
+from .inputs import Structure
+from .memory import each_graph
+from .passing import GraphLayer
+from .recipes import Recipe, describe
+from .stored import Stored
+from .traced import Call, frame_bank
+
+_LAZY = -1
 
 
-class FrameConv(Storable, stored_as="pyg.FrameConv"):
+class FrameConv(GraphLayer, stored_as="pyg.FrameConv"):
     """A spectral layer: filter every channel with a learnable bank, then mix the results linearly.
 
     The filters are smooth functions of each graph's frequencies over its largest, so one layer
-    serves graphs of any size.
+    serves graphs of any size. NaN in `x` is filled by l1 recovery on the frame.
 
     Args:
-        in_channels: Features per node coming in.
+        in_channels: Features per node coming in, or -1 to take them from the first input.
         out_channels: Features per node going out.
         num_filters: The size of the bank.
         frame: Makes the frame from a `Graph`. `GFB` filters linearly; `LiDGFF` gives DGS
-            filtering, at the cost of an l1 solve per graph.
+            filtering, at the cost of an l1 solve. With these two, `MagGFB` and `MagDGFF`, a batch
+            is one computation. Any other function is called graph by graph.
         bias: Add a learnable offset.
         directed: Keep the edges' directions, for a frame such as `MagGFB`.
 
@@ -53,6 +69,9 @@ class FrameConv(Storable, stored_as="pyg.FrameConv"):
         "bias": kinds.Floats("O") | kinds.NOTHING,
     }
 
+    response: Any
+    weight: Any
+
     def __init__(
         self,
         in_channels: int,
@@ -63,33 +82,126 @@ class FrameConv(Storable, stored_as="pyg.FrameConv"):
         directed: bool = False,
     ) -> None:
         super().__init__()
-        self.in_channels = _checks.integer(in_channels, "in_channels")
+        lazy = isinstance(in_channels, int) and in_channels == _LAZY
+        self.in_channels = _LAZY if lazy else _checks.integer(in_channels, "in_channels")
         self.out_channels = _checks.integer(out_channels, "out_channels")
-        self.frame, self.directed = maker(frame, "frame"), directed
+        self.frame, self.directed = inputs.maker(frame, "frame"), directed
         self.response = filters.learnable(num_filters=num_filters)
-        start = nn.Linear(in_channels * num_filters, out_channels, bias)
-        self.weight, self.bias = start.weight, start.bias
+        shape = self.out_channels, self.in_channels * num_filters
+        self.weight = UninitializedParameter() if lazy else nn.Parameter(torch.empty(shape))
+        self.bias = nn.Parameter(torch.zeros(self.out_channels)) if bias else None
+        self._draw_weights()
+
+    def reset_parameters(self) -> None:
+        """Draw the weights anew, and put the bank back to its start."""
+        if isinstance(response := self.response, Polynomial):
+            shape = response.coefficients.shape
+            count = shape[0] if len(shape) > 1 else None
+            start = filters.learnable(shape[-1] - 1, count, response.positive)
+            response.load_state_dict(start.state_dict())
+        self._draw_weights()
 
     def forward(
         self,
-        x: Data | Tensor,
+        x: Data | Tensor | tuple[Tensor, Tensor],
         edge_index: Tensor | None = None,
         edge_weight: Tensor | None = None,
         batch: Tensor | None = None,
     ) -> Tensor:
-        """Map a `Data` or `Batch`, or its tensors one by one, to shape (N, out_channels)."""
-        given = (x, edge_index, edge_weight, batch) if isinstance(x, Tensor) else unpack(x)
-        return nn.functional.linear(self._filtered(*given), self.weight, self.bias)
+        """Map a `Data` or `Batch`, or its tensors one by one, to shape (..., N, out_channels).
+
+        `x` has shape (..., N, in_channels), or is a pair of source and target features on a
+        bipartite graph. `adj_t` may stand for `edge_index`. Without `batch`, all nodes are one
+        graph.
+        """
+        stored, targets = None, None
+        if isinstance(x, (tuple, list)):
+            x, given, targets = inputs.united(x, inputs.structure(edge_index, edge_weight, batch))
+        elif isinstance(x, Tensor) or edge_index is not None:
+            x, given = inputs.features(x), inputs.structure(edge_index, edge_weight, batch)
+        else:
+            stored, (x, given) = Stored.of(x), inputs.unpack(x)
+        if self.explain and given.edge_index is not None:
+            weight = self._masked(given.edge_weight, given.edge_index.shape[-1])
+            given = given._replace(edge_weight=weight)
+        if self.in_channels == _LAZY:
+            self._materialise(x.shape[-1])
+        out = self._mixed(_checks.vectors(x, self.in_channels, "x", "channel"), given, stored)
+        out = out if targets is None else out.index_select(-2, targets)
+        return out if self.bias is None else out + self.bias.to(out.dtype)
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({self.in_channels}, {self.out_channels}, "
+            f"num_filters={self._num_filters()}, frame={describe(self.frame)}, "
+            f"bias={self.bias is not None}, directed={bool(self.directed)})"
+        )
+
+    def _mixed(self, x: Tensor, given: Structure, stored: Stored | None) -> Tensor:
+        """The output without its bias."""
+        if not x.numel():  # a sampled batch may have no node of some type
+            return linear(x.new_zeros(*x.shape[:-1], self.weight.shape[1]), self.weight)
+        recipe, response = Recipe.of(self.frame, self.directed), self.response
+        plain = type(response) is Polynomial and not (response.positive or response.max_frequency)
+        if recipe is None or not plain or x.is_complex():
+            return linear(self._graph_by_graph(x, given), self.weight)
+        dtype, coefficients = working_dtype(x), response.coefficients
+        by_filter = self.weight.unflatten(1, (self.in_channels, -1)).mT.flatten(1)
+        coefficients = coefficients.reshape(-1, coefficients.shape[-1])
+        bank = Bank(coefficients.to(dtype), by_filter.to(dtype), recipe, stored)
+        (mixed,) = frame_bank(Call(bank, x.to(dtype), *given))
+        return mixed.to(_linear_dtype(x))
 
     @eager
-    def _filtered(self, x: Tensor, *structure: Any) -> Tensor:
-        x = _checks.vectors(x, self.in_channels, "x", "channel")
-        parts = each_graph(self.frame, self.directed, x, *structure)
-        banks = [SpectralFilter(frame, self.response)(part.mT) for frame, part in parts]
-        return torch.cat(banks, -1).flatten(0, 1).mT
+    def _graph_by_graph(self, x: Tensor, given: Structure) -> Tensor:
+        """Every filter's output for every channel, shape (..., N, C F)."""
+        graphs = Graphs.checked(given, x)
+        frames = each_graph(self.frame, self.directed, graphs)
+        parts = zip(frames, x.mT.split(graphs.sizes, -1), strict=True)
+        bands = [SpectralFilter(frame, self.response)(part) for frame, part in parts]
+        return torch.cat(bands, -1).flatten(-3, -2).mT
+
+    def _num_filters(self) -> int:
+        if self.in_channels == _LAZY:
+            return len(self.response.coefficients)
+        return self.weight.shape[1] // self.in_channels
+
+    def _draw_weights(self) -> None:
+        """As `nn.Linear` does."""
+        if not is_lazy(self.weight):
+            nn.init.kaiming_uniform_(self.weight, math.sqrt(5))
+            if self.bias is not None:
+                bound = 1 / math.sqrt(self.weight.shape[1])
+                nn.init.uniform_(self.bias, -bound, bound)
+
+    @eager
+    def _materialise(self, channels: int) -> None:
+        shape = self.out_channels, _checks.integer(channels, "x's channels") * self._num_filters()
+        with torch.inference_mode(False):  # the weights will be trained
+            self.weight.materialize(shape)
+            self._draw_weights()
+        self.in_channels = channels
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        # A weight without a shape cannot be detached.
+        super()._save_to_state_dict(destination, prefix, keep_vars or is_lazy(self.weight))
+
+    def _make_room(self, state: dict[str, Any], prefix: str) -> None:
+        given = state.get(prefix + "weight")
+        if given is not None and is_lazy(given):
+            state[prefix + "weight"] = self.weight if not is_lazy(self.weight) else given
+        elif given is not None and is_lazy(self.weight):
+            self._materialise(given.shape[-1] // self._num_filters())
 
     def _sizes(self) -> kinds.Sizes:
         return {"O": self.out_channels}
 
     def _is_consistent(self) -> bool:
         return self.weight.shape[1] % self.in_channels == 0
+
+
+def _linear_dtype(x: Tensor) -> torch.dtype:
+    """That of a linear layer's output, which autocast may lower."""
+    device = x.device.type
+    lowered = x.dtype != torch.float64 and torch.is_autocast_enabled(device)
+    return torch.get_autocast_dtype(device) if lowered else x.dtype

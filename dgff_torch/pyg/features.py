@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -10,30 +12,39 @@ from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
 
 from .. import _checks
-from .._runtime import eager
-from ..frames.interpolated import LiDGFF
+from .._runtime import as_signal
+from .._transforms import eager
+from ..frames.frame import Frame
 from ..graphs.graph import Graph
+from ..imputation.imputer import UnobservedWarning
 from ..layers.recovery import SparseRecovery
-from .batches import each_graph, maker, unpack
+from . import diffusion, inputs, recovery
+from .batches import Graphs, Stacks
+from .memory import each_graph
+from .recipes import Recipe, describe
+from .stored import Stored
 
 
 class RecoverFeatures(BaseTransform):
     """Fill missing node features, as `FeaturePropagation` does. Known ones stay as they are.
 
+    By default a gap gets a weighted mean of its channel's known values, in which the nearer ones
+    count more. That takes time and memory in proportion to edges and channels. No NaN is left: a
+    gap that nothing reaches gets the median of its graph's channel, or zero if that has no value.
+
     Args:
         missing_mask: True where `data.x` is missing (PyG's convention, the opposite of `mask`
             elsewhere), shape (N, channels) or (N,); or the name of an attribute that holds it.
             NaN is always missing.
-        layer: Makes the recovering module from a `Graph`, such as `dg.Imputer`. By default,
-            `SparseRecovery` on the graph's `LiDGFF`, which like `FeaturePropagation` gives zeros
-            to a connected component that has no known value.
-        directed: Keep the edges' directions.
+        layer: Makes another recovering module from a `Graph`, such as `dg.Imputer`; or a frame,
+            such as `dg.LiDGFF`, for l1 recovery on it.
+        directed: Keep the edges' directions. By default values then travel from source to target.
 
     Example:
         >>> data = dg.graphs.path(3).to_pyg()
-        >>> data.x = torch.tensor([[2.0], [torch.nan], [2.0]])
+        >>> data.x = torch.tensor([[2.0], [torch.nan], [4.0]])
         >>> RecoverFeatures()(data).x.round(decimals=2).flatten()
-        tensor([2., 2., 2.])
+        tensor([2., 3., 4.])
     """
 
     def __init__(
@@ -43,27 +54,54 @@ class RecoverFeatures(BaseTransform):
         directed: bool = False,
     ) -> None:
         self.missing_mask, self.directed = missing_mask, directed
-        self.layer = _sparse_recovery if layer is None else maker(layer, "layer")
+        self.layer = None if layer is None else inputs.maker(layer, "layer")
 
     @eager
     def forward(self, data: Data) -> Data:
-        """Return the `Data` or `Batch` with its `x` filled."""
-        x, *structure = unpack(data)
+        """Return the `Data` or `Batch` with its `x` filled, and dense."""
+        x, given = inputs.unpack(data)
         if self.missing_mask is not None:
-            given = self.missing_mask
-            missing = _checks.boolean_mask(
-                data[given] if isinstance(given, str) else given, x.device
-            )
-            if missing.shape not in (x.shape, x.shape[:1], (len(x), 1)):
-                raise ValueError(
-                    f"missing_mask has shape {tuple(missing.shape)}, but x has {tuple(x.shape)}. "
-                    "For graphs of different sizes, pass the name of an attribute that holds it."
-                )
-            x = x.masked_fill(missing.view(len(x), -1), torch.nan)
-        parts = each_graph(self.layer, self.directed, x, *structure)
-        data.x = torch.where(x.isnan(), torch.cat([layer(part.mT).mT for layer, part in parts]), x)
+            x = x.masked_fill(self._missing(data, x), torch.nan)
+        if x.numel():
+            graphs, columns = Graphs.checked(given, x), inputs.as_columns(x)
+            if inputs.has_gaps(columns):
+                wide = columns.to(torch.promote_types(x.dtype, graphs.weight.dtype))
+                filled = as_signal(self._filled(wide, graphs, Stored.of(data)), x)
+                x = inputs.from_columns(filled, x)
+        data.x = x
         return data
 
+    def __repr__(self) -> str:
+        """PyG compares this text to notice that a processed dataset is stale."""
+        mask = repr(self.missing_mask)
+        if not (self.missing_mask is None or isinstance(self.missing_mask, str)):
+            flags = _checks.boolean_mask(self.missing_mask, torch.device("cpu"))
+            digest = hashlib.sha256(flags.numpy().tobytes()).hexdigest()[:8]
+            mask = f"{int(flags.sum())} of {tuple(flags.shape)} #{digest}"
+        settings = f"missing_mask={mask}, layer={describe(self.layer)}, directed={self.directed}"
+        return f"{type(self).__name__}({settings})"
 
-def _sparse_recovery(graph: Graph) -> nn.Module:
-    return SparseRecovery(LiDGFF(graph))
+    def _missing(self, data: Data, x: Tensor) -> Tensor:
+        given = self.missing_mask
+        mask = _checks.boolean_mask(data[given] if isinstance(given, str) else given, x.device)
+        if mask.shape not in (x.shape, x.shape[-2:], x.shape[-2:-1], (x.shape[-2], 1)):
+            raise ValueError(
+                f"missing_mask has shape {tuple(mask.shape)}, but x has {tuple(x.shape)}. "
+                "For graphs of different sizes, pass the name of an attribute that holds it."
+            )
+        return mask[:, None] if mask.ndim == 1 else mask
+
+    def _filled(self, x: Tensor, graphs: Graphs, stored: Stored | None) -> Tensor:
+        if self.layer is None:
+            return diffusion.filled(x, graphs, self.directed)
+        if not x.is_complex() and (recipe := Recipe.of(self.layer, self.directed)):
+            return recovery.filled(x, graphs, recipe, stored)
+        modules = each_graph(self.layer, self.directed, graphs)
+        layers = (SparseRecovery(m) if isinstance(m, Frame) else m for m in modules)
+        parts = zip(layers, x.split(graphs.sizes), strict=True)
+        with warnings.catch_warnings():
+            # The imputer would say that components without a known value stay NaN. Here they don't.
+            warnings.simplefilter("ignore", UnobservedWarning)
+            found = torch.cat([layer(part.mT).mT for layer, part in parts])
+        found = torch.where(x.isnan(), found, x)
+        return torch.where(found.isnan(), diffusion.levels(x, Stacks(graphs)), found)

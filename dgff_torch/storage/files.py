@@ -126,7 +126,11 @@ class _Writer:
             )
             for name in dict.fromkeys([*(name for name, _ in members), *kinds, *vars(module)]):
                 value = getattr(module, name, MISSING)
-                if value is not MISSING and not name.startswith("_"):
+                if (
+                    value is not MISSING
+                    and not name.startswith("_")
+                    and name not in module.scaffolding
+                ):
                     value = kinds[name].storable(module, value) if name in kinds else value
                     fields[name] = self._field(value, f"{path}.{name}".lstrip("."))
             self._seen[id(module)] = {"module": len(self.entries)}, module
@@ -178,7 +182,7 @@ class _Builder:
             if not (isinstance(kind, type) and issubclass(kind, Storable)):
                 raise ValueError(f"{entry['class']!r} is not one of its classes.")
             module = kind.__new__(kind)
-            nn.Module.__init__(module)
+            module.start_empty()
             for name, spec in entry["fields"].items():
                 self._set(module, name, self._value(spec))
             module.check_stored()
@@ -186,7 +190,7 @@ class _Builder:
         return self._modules[-1]
 
     def _set(self, module: Storable, name: str, value: Any) -> None:
-        if name in _TORCH_STATE or hasattr(type(module), name):
+        if name in _TORCH_STATE or name in module.scaffolding or hasattr(type(module), name):
             raise ValueError(f"{name!r} is not a setting of {type(module).__name__}")
         kind = module.stored_fields().get(name)
         is_buffer = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)

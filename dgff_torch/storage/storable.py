@@ -54,11 +54,17 @@ class Storable(nn.Module):
     """
 
     stores: ClassVar[dict[str, Kind]] = {"training": FLAG}
+    #: Public attributes that `start_empty` makes, and that are therefore not stored.
+    scaffolding: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, stored_as: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
         if stored_as is not None:
             registered(stored_as)(cls)
+
+    def start_empty(self) -> None:
+        """Internal: become a module with no fields yet, in place of the constructor."""
+        nn.Module.__init__(self)
 
     def _sizes(self) -> Sizes:
         """The lengths that its settings and children give the letters in its shapes."""

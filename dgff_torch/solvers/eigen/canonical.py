@@ -13,9 +13,9 @@ from ..linear.sparse import SparseMatrix
 
 # Eigenvalues closer than this share of the largest count as one repeated eigenvalue. More would
 # merge distinct ones, and less would let rounding choose the basis of a repeated one.
-_REPEATED = 1e-11
+REPEATED = 1e-11
 # A weighted sum that cancels to this share of its terms is zero by symmetry.
-_CANCELS = 1e-6
+CANCELS = 1e-6
 # Up to this size a dense decomposition is as quick as a sparse one.
 _DENSE_UP_TO = 1500
 # From this size SciPy's LAPACK, up to twice as quick as torch's on a CPU, is worth its import.
@@ -36,7 +36,7 @@ def decompose(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]:
             "Keep only the lowest frequencies, as in GFB(graph, num_vectors=200) or "
             "--num-vectors 200, or filter with ChebyshevFilter, which decomposes nothing.",
         )
-        values, vectors = _dense_eigenpairs(matrix.dense())
+        values, vectors = dense_eigenpairs(matrix.dense())
     else:
         from .lanczos import lowest_eigenpairs
 
@@ -44,7 +44,7 @@ def decompose(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]:
         require_memory(5 * size * count * entry, matrix.values.device, task, "Lower num_vectors.")
         values, vectors = lowest_eigenpairs(matrix, count)
 
-    resolution = _REPEATED * float(matrix.values.abs().max())
+    resolution = REPEATED * float(matrix.values.abs().max())
     values = torch.where(values > resolution, values, 0)
     repeated = list(_runs(values, resolution))
     if repeated:
@@ -58,7 +58,7 @@ def decompose(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]:
     return values, fix_phases(values, vectors)
 
 
-def _dense_eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def dense_eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
     if matrix.device.type != "cpu" or len(matrix) < _SCIPY_FROM:
         return torch.linalg.eigh(matrix)
     import scipy.linalg
@@ -90,7 +90,7 @@ def _weighted_sum(weights: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
     terms = weights * vectors
     total = terms.sum(0)
     rounding = 30 * torch.finfo(weights.dtype).eps
-    return total, total.abs() <= max(_CANCELS, rounding) * terms.abs().sum(0)
+    return total, total.abs() <= max(CANCELS, rounding) * terms.abs().sum(0)
 
 
 def _signature(values: Tensor, vectors: Tensor) -> Tensor:
@@ -113,6 +113,6 @@ def _fix_basis(space: Tensor, probes: list[Tensor]) -> Tensor:
     levels, rotation = torch.linalg.eigh(space.mH @ (probe[:, None] * space))
     space = space @ rotation
     if others:
-        for run in _runs(levels, _CANCELS * float(probe.max())):
+        for run in _runs(levels, CANCELS * float(probe.max())):
             space[:, run] = _fix_basis(space[:, run], others)
     return space

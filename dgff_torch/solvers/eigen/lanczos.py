@@ -1,4 +1,4 @@
-"""The lowest eigenpairs of a large sparse matrix, through SciPy's ARPACK."""
+"""The outermost eigenpairs of a large sparse matrix, through SciPy's ARPACK."""
 
 from __future__ import annotations
 
@@ -18,6 +18,10 @@ _FACTORISE_UP_TO = 4000
 # The factorised matrix is shifted by this share of its largest entry. A smaller shift parts the
 # lowest eigenvalues better, and leaves the factors nearer to singular.
 _SHIFT = 1e-7
+# Vectors kept between restarts: more part a crowded top in fewer steps, each of them dearer.
+_KRYLOV = 40
+# Below this residual rounding would keep the steps from ending.
+_TIGHTEST = 1e-13
 
 
 def lowest_eigenpairs(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]:
@@ -40,6 +44,24 @@ def lowest_eigenpairs(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]
         vector[order[blocks[b]]] = pairs[b][1][:, k]
     device = matrix.values.device
     return torch.from_numpy(values[lowest]).to(device), torch.from_numpy(vectors.T).to(device)
+
+
+def highest_eigenpairs(matrix: SparseMatrix, sizes: list[int], tol: float) -> tuple[Tensor, Tensor]:
+    """The largest eigenvalue of each diagonal block, and their unit vectors end to end.
+
+    `tol` is the relative residual.
+    """
+    whole, values, vectors = matrix.scipy(), [], []
+    for end, size in zip(np.cumsum(sizes), sizes, strict=True):
+        block = whole[end - size : end, end - size : end]
+        vector = np.random.default_rng(0).standard_normal(size).astype(whole.dtype)
+        if scale := abs(block).max():  # ARPACK's test is absolute for tiny eigenvalues
+            options = {"v0": vector, "ncv": _KRYLOV, "tol": max(tol, _TIGHTEST)}
+            vector = linalg.eigsh(block / scale, 1, which="LA", **options)[1][:, 0]
+        vectors.append(vector / np.linalg.norm(vector))
+        values.append(np.vdot(vectors[-1], block @ vectors[-1]).real)
+    device = matrix.values.device
+    return torch.tensor(values, device=device), torch.from_numpy(np.concatenate(vectors)).to(device)
 
 
 def _solve_block(block: Any, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,13 @@
+import pytest
+import torch
+
+from dgff_torch.pyg.memory import memory
+
+
+@pytest.fixture
+def decomposed(monkeypatch):
+    """Start with nothing remembered, and list the shape of each stack that is then decomposed."""
+    shapes, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda x: shapes.append(tuple(x.shape)) or eigh(x))
+    memory.clear()
+    return shapes
