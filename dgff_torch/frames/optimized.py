@@ -22,7 +22,8 @@ from ..storage.storable import KNOWN
 from .designed import Designed, designing
 from .frame import Basis, Frame, matrix_for
 from .laplacian import require_basis
-from .spread import SfGFB, Variation
+from .spread import SfGFB
+from .spreading import Variation
 
 # The solver, its tolerance and its most steps.
 _METHODS = {"geotorch": (stiefel.find_zero, 1e-13, 1000), "pcal": (pcal.find_zero, 5e-8, 5000)}

@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._runtime import cast, double, eager, require_memory
+from .._runtime import cast, double, require_memory
 from ..graphs.graph import Graph, require_graph
 from ..graphs.variations import directed_variation, spectral_dispersion
-from ..solvers.eigen import canonical as eigen
 from ..solvers.operators import Dense, Operator
-from ..solvers.stiefel import chart as stiefel
 from ..storage import kinds
+from . import spreading
 from .designed import Designed, designing
 from .frame import Basis
-
-Variation = Callable[[Tensor], Tensor]
-
-# On the US states one random start in five finds the largest variation.
-_STARTS = 256
 
 
 class SfGFB(Basis, Designed, stored_as="SfGFB"):
@@ -75,7 +68,7 @@ class SfGFB(Basis, Designed, stored_as="SfGFB"):
         with designing("SfGFB", progress) as report:
             weight = double(like).clone()
             fixed = Graph.from_edges(graph.edge_index.to(weight.device).clone(), weight, size)
-            design = _design(fixed, generator, tol, max_iter, report)
+            design = spreading.design(fixed, generator, tol, max_iter, report)
         values, order = directed_variation(fixed, design.matrix.mT).sort(stable=True)
         self.register_buffer("vectors", cast(design.matrix[:, order], like).contiguous())
         self.register_buffer("variations", cast(values, like))
@@ -102,76 +95,3 @@ class SfGFB(Basis, Designed, stored_as="SfGFB"):
 
     def _is_consistent(self) -> bool:
         return self.num_vectors == self.num_nodes == self.graph.num_nodes
-
-
-@eager
-def _design(
-    graph: Graph, generator: torch.Generator, tol: float, max_iter: int, report: stiefel.Report
-) -> stiefel.Design:
-    size, like = graph.num_nodes, graph.edge_weight
-
-    def variation(columns: Tensor) -> Tensor:
-        return directed_variation(graph, columns.mT)
-
-    def noise(*shape: int) -> Tensor:
-        return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like)
-
-    constant = like.new_full((size, 1), size**-0.5)
-    if size == 1:
-        return stiefel.Design(constant, 0, True)
-    steepest = _steepest(variation, noise(size, _STARTS))
-    ends = torch.cat([constant, steepest], 1)
-
-    # Rotating only within the complement holds both ends exactly.
-    room = torch.linalg.qr(ends, mode="complete").Q[:, 2:]
-    top = variation(steepest)
-    design = stiefel.Design(like.new_ones(size - 2).diag(), 0, True)
-    if size > 2 and top > 0:
-        smooth = torch.linalg.eigh(room.mT @ graph.symmetrized().laplacian() @ room).eigenvectors
-        start = room.mT @ eigen.fix_phases(like.new_zeros(size - 2), room @ smooth)
-        start = stiefel.polar(start + 0.1 * noise(size - 2, size - 2) / size**0.5)
-        design = _spread(lambda x: variation(room @ x) / top, start, tol, max_iter, report)
-    return design._replace(matrix=torch.cat([constant, room @ design.matrix, steepest], 1))
-
-
-def _spread(
-    variation: Variation, start: Tensor, tol: float, max_iter: int, report: stiefel.Report
-) -> stiefel.Design:
-    """Rotate the columns until their variations are spread evenly between 0 and 1."""
-    # Orthonormality keeps the variations low on average, so give each column its steeper sign.
-    start = torch.where(variation(start) >= variation(-start), start, -start)
-    start = start[:, variation(start).argsort()]
-    even = torch.linspace(0, 1, len(start) + 2, dtype=start.dtype, device=start.device)
-
-    # Where even spacing can be had, a few Newton steps find it. Elsewhere they are a good start.
-    aimed = stiefel.find_zero(
-        lambda x: variation(x) - even[1:-1], start, 1e-10, min(max_iter, 40), report
-    )
-    if aimed.converged:
-        return aimed
-
-    def dispersion(x: Tensor) -> Tensor:
-        return spectral_dispersion(torch.cat([even[[0, -1]], variation(x)]))
-
-    design = stiefel.minimise(dispersion, aimed.matrix, tol, max_iter - aimed.iterations, report)
-    return design._replace(iterations=aimed.iterations + design.iterations)
-
-
-def _steepest(variation: Variation, starts: Tensor) -> Tensor:
-    """The unit vector of largest variation that any start leads to, shape (N, 1).
-
-    The variation is convex, so moving to its normalised gradient never lowers it.
-    """
-    x = starts - starts.mean(0)
-    x = x / x.norm(dim=0)
-    for survivors, steps in ((16, 100), (1, 400), (1, 1500)):
-        for _ in range(steps // 20):
-            before = x
-            for _ in range(20):
-                gradient = stiefel.column_gradients(variation, x)[1]
-                length = gradient.norm(dim=0)
-                x = torch.where(length > 0, gradient / length, x)
-            if (x - before).abs().max() < 1e-14:
-                break
-        x = x[:, variation(x).topk(survivors).indices]
-    return x

@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 import dgff_torch as dg
 from benchmarks.paper.data import three_clusters
+from dgff_torch.solvers.stiefel import descent
 from tests.frames.catalogue import N, build
 from tests.support import AWKWARD, randn, random_graph, relative, shared_data
 
@@ -112,3 +113,28 @@ def test_a_design_reports_progress_and_falling_short(capsys):
         frame = dg.OptDGFF(random_graph(), max_iter=1, progress=True)
     assert not frame.converged and frame.error > 1e-6 and frame.iterations == 1
     assert "OptDGFF" in capsys.readouterr().err
+
+
+def test_descent_reaches_the_schur_horn_vertex():
+    """The diagonal nearest to thrice the eigenvalues is the eigenvalues themselves."""
+    matrix = random_graph(9).laplacian()
+    values = torch.linalg.eigvalsh(matrix / matrix.norm())
+    targets = 3 * values
+
+    def loss(v):
+        return (v - targets).square().sum(), 2 * (v - targets), torch.eye(9).double() / 2
+
+    def quotients(x):
+        return (x * (matrix @ x)).sum(0) / matrix.norm()
+
+    start = torch.linalg.qr(randn(9, 9)).Q
+    found = descent.minimise(quotients, loss, start, 1e-12, 1000, lambda *_: None)
+    assert found.converged
+    assert_orthonormal(found.matrix)
+    assert_close(quotients(found.matrix), values)
+
+
+def test_isolated_nodes_share_the_variation_of_a_few_edges():
+    """Vectors that start with no variation have no gradient either, and must not be left there."""
+    basis = dg.SfGFB(dg.Graph.from_edges([[0, 1, 5], [1, 2, 6]], None, 20).double())
+    assert dg.spectral_dispersion(basis.frequencies) < 1

@@ -14,10 +14,6 @@ Report = Callable[[int, float], None]
 #: Maps a matrix to one number per column, which depends on that column alone.
 Residuals = Callable[[Tensor], Tensor]
 
-# L-BFGS steps in one chart. Moving the chart removes its distortion, but forgets the curvature.
-_STEPS_PER_CHART = 50
-# The steps that L-BFGS remembers: a better curvature against two more matrices for each.
-_HISTORY = 8
 # Levenberg-Marquardt's damping is divided by the first after a good step, and multiplied by the
 # second after a bad one. Relaxing faster gives longer steps, and more that are refused.
 _RELAX, _TIGHTEN = 3, 5
@@ -83,36 +79,6 @@ def column_gradients(residuals: Residuals, x: Tensor) -> tuple[Tensor, Tensor]:
     x = x.detach().requires_grad_()
     values = residuals(x)
     return values.detach(), torch.autograd.grad(values.sum(), x)[0]
-
-
-def minimise(
-    loss: Callable[[Tensor], Tensor], start: Tensor, tol: float, max_iter: int, report: Report
-) -> Design:
-    """Run L-BFGS on a positive loss, until one chart lowers it by less than the share `tol`."""
-    chart, value = Chart(start), float(loss(start))
-    best, taken = start, 0
-    while taken < max_iter and value > 0:
-        steps = min(_STEPS_PER_CHART, max_iter - taken)
-        optimiser = torch.optim.LBFGS(
-            [chart.coordinates],
-            max_iter=steps,
-            history_size=_HISTORY,
-            line_search_fn="strong_wolfe",
-        )
-
-        def closure(scale: float = value) -> Tensor:
-            relative = loss(chart.weight) / scale
-            (chart.coordinates.grad,) = torch.autograd.grad(relative, chart.coordinates)
-            return relative.detach()
-
-        optimiser.step(closure)
-        best, before = chart.weight.detach(), value
-        value, taken = float(loss(best)), taken + steps
-        report(steps, value)
-        if value > before * (1 - tol):
-            return Design(best, taken, True)
-        chart.move_to(best)
-    return Design(best, taken, value == 0)
 
 
 def find_zero(
