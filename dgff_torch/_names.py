@@ -58,7 +58,7 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 
 def is_labelled(value: object) -> bool:
     """Whether this is a DataFrame or Series of pandas or Polars, neither of which is imported."""
-    return any(
+    return hasattr(value, "__array__") and any(
         kind.__name__ in ("DataFrame", "Series")
         and kind.__module__.startswith(("pandas", "polars"))
         for kind in type(value).__mro__

@@ -286,14 +286,14 @@ class Graph(Storable, stored_as="Graph"):
         )
 
 
-def require_graph(graph: Any, caller: str) -> Graph:
-    """Check for a Graph, and return the one that a module should hold."""
+def require_graph(graph: Any, caller: str, hold: bool = True) -> Graph:
+    """Check for a Graph. To `hold` it, a module gets one that it can cast or move by itself."""
     if not isinstance(graph, Graph):
         raise TypeError(
             f"{caller} needs a dg.Graph, but got a {type(graph).__name__}. Wrap it with "
             "dg.Graph(adjacency), Graph.from_edges, from_pyg, from_networkx or from_pygsp."
         )
-    return graph if graph.varies else graph.alias()
+    return graph.alias() if hold and not graph.varies else graph
 
 
 def asymmetry(graph: Graph) -> str:

@@ -29,7 +29,7 @@ def total_variation(graph: Graph, x: Tensor) -> Tensor:
         >>> total_variation(Graph([[0, 1], [1, 0]]), torch.tensor([3.0, 1.0]))
         tensor(4.)
     """
-    fall, weight = _falls(require_graph(graph, "total_variation"), x)
+    fall, weight = _falls(require_graph(graph, "total_variation", hold=False), x)
     return ((fall * fall.conj()).real * weight).sum(-1) / 2
 
 
@@ -50,7 +50,7 @@ def directed_variation(graph: Graph, x: Tensor) -> Tensor:
         >>> directed_variation(one_edge, torch.tensor([[3.0, 1.0], [1.0, 3.0]]))
         tensor([4., 0.])
     """
-    fall, weight = _falls(require_graph(graph, "directed_variation"), x)
+    fall, weight = _falls(require_graph(graph, "directed_variation", hold=False), x)
     if fall.is_complex():
         raise TypeError(
             f"directed_variation needs real signals, but got {fall.dtype}: complex values do not "

@@ -6,6 +6,7 @@ import inspect
 import warnings
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 
@@ -58,3 +59,7 @@ class Solution:
                 f"gap <= {float(self.gap.max()):.1e}, residual <= {float(self.residual.max()):.1e}"
             )
         return f"Solution(signal={tuple(self.signal.shape)}, {summary})"
+
+
+# So that vmap and export can return one.
+torch.export.register_dataclass(Solution, serialized_type_name="dgff_torch.Solution")

@@ -118,6 +118,19 @@ def test_an_exported_file_takes_any_batch_and_keeps_forward_mode():
     )
 
 
+def test_functions_with_keywords_and_a_solution_for_their_result():
+    matrix = randn(N, 2 * N, seed=2)
+
+    def call(x):
+        return dg.solve_l1(matrix, x, None, eps=0.2, tol=TOL), dg.total_variation(GRAPH, x)
+
+    expected, variation = call(X)
+    for each in (torch.vmap(call), torch.compile(call, fullgraph=True, backend="eager")):
+        solution, found = each(X)
+        assert_close((solution.coefficients, found), (expected.coefficients, variation))
+        assert solution.converged.all()
+
+
 def test_a_row_without_readings_has_finite_second_derivatives():
     x = gappy("", X).index_fill(0, torch.tensor(0), torch.nan).index_fill(0, torch.tensor(1), 0.0)
     for name in ("sparse", "sparse complex", "gaussian", "unrolled"):
