@@ -42,7 +42,7 @@ def as_floating(value: Any, name: str, device: torch.device | None = None) -> Te
 
 def first(flags: Tensor) -> tuple[int, ...]:
     """Index of the first true entry, for error messages."""
-    return tuple(beneath(flags).nonzero()[0].tolist())
+    return tuple(map(int, beneath(flags).nonzero()[0]))
 
 
 def offender(x: Tensor, flags: Tensor) -> float:

@@ -20,12 +20,17 @@ R = TypeVar("R")
 Function = Callable[..., list[Tensor]]
 
 LIBRARY = torch.library.Library("dgff_torch", "FRAGMENT")
+#: The compiler of torch 2.6 fails inside our layers, and those up to this one are untried.
+COMPILES = torch.__version__ >= "2.13"
 _SCHEMA = "(str layout, Tensor[] tensors) -> Tensor[]"
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Keep a function out of autocast, which would round it."""
+    """Keep a function out of autocast, which would round it; and out of too old a compiler."""
+    return _unrounded(function) if COMPILES else eager(function)
 
+
+def _unrounded(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         for device in ("cpu", "cuda", "mps"):
@@ -45,7 +50,7 @@ def with_own_code(wrapper: Any) -> Any:
 
 def eager(function: Callable[P, R]) -> Callable[P, R]:
     """Keep a function out of autocast and out of torch.compile, which runs the model around it."""
-    unrounded = full_precision(function)
+    unrounded = _unrounded(function)
     hidden: list[Callable[P, R]] = []
 
     @functools.wraps(function)

@@ -304,7 +304,7 @@ def asymmetry(graph: Graph) -> str:
     if not differs.any():
         return ""
     (e,) = _checks.first(differs)
-    i, j = pairs[:, e].tolist()
+    i, j = map(int, pairs[:, e])
     return f"edge {i} -> {j} has weight {forward[e]:g} and {j} -> {i} has {backward[e]:g}"
 
 

@@ -41,6 +41,7 @@ LAYERS = {
     "harmonic": lambda: dg.Imputer(GRAPH),
     "fitted": fitted_imputer,
 }
+new_torch = pytest.mark.skipif(torch.__version__ < "2.13", reason="needs torch 2.13")
 each_layer = pytest.mark.parametrize("name", LAYERS)
 
 
@@ -94,6 +95,7 @@ def test_vmap_gives_each_samples_value_and_gradient(name):
 
 
 @each_layer
+@new_torch
 def test_compiled_whole_and_exported(name):
     """The example has no gaps, so a graph that took that for granted would fail."""
     layer, x = layer_of(name), gappy(name, X)
@@ -107,6 +109,7 @@ def test_compiled_whole_and_exported(name):
             each((X / 0).requires_grad_())
 
 
+@new_torch
 def test_an_exported_file_takes_any_batch_and_keeps_forward_mode():
     layer, file = layer_of("sparse"), io.BytesIO()
     shapes = [{0: torch.export.Dim("signals")}]
@@ -118,6 +121,7 @@ def test_an_exported_file_takes_any_batch_and_keeps_forward_mode():
     )
 
 
+@new_torch
 def test_functions_with_keywords_and_a_solution_for_their_result():
     matrix = randn(N, 2 * N, seed=2)
 
@@ -134,7 +138,8 @@ def test_functions_with_keywords_and_a_solution_for_their_result():
 def test_a_row_without_readings_has_finite_second_derivatives():
     x = gappy("", X).index_fill(0, torch.tensor(0), torch.nan).index_fill(0, torch.tensor(1), 0.0)
     for name in ("sparse", "sparse complex", "gaussian", "unrolled"):
-        hessian = func.hessian(lambda x, name=name: layer_of(name)(x).sin().sum())(x)
+        layer = layer_of(name)
+        hessian = func.hessian(lambda x, layer=layer: layer(x).sin().sum())(x)
         assert hessian.isfinite().all() and not hessian[0].any(), name
 
 
@@ -148,6 +153,7 @@ def test_checks_see_every_sample_of_a_vmap():
         torch.vmap(apart)(torch.tensor([[1.0, 2.0, 3.0], [1.0, 2.0, torch.nan]]))
 
 
+@new_torch
 def test_an_ensemble_of_trained_graphs():
     members = [dg.SparseRecovery(build("LiDGFF learnable", s), 0.3, tol=TOL) for s in range(2)]
     members[1].frame.basis.graph.raw_weights.data += randn(1) * torch.arange(18).cos() / 5  # stale
