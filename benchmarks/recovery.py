@@ -82,7 +82,7 @@ def compare(name: str, device: str) -> None:
     ours = list(_our_entries(name, work, device))
     labels, runs = zip(*ours, *_peer_entries(name, work), strict=True)
     rows: list[tuple[str, int, float, Any]] = []
-    for label, (signals, seconds) in zip(labels, raced(*runs), strict=True):
+    for label, (signals, seconds) in zip(labels, raced(*runs, turns=6, patience=4), strict=True):
         row = label, len(signals), seconds / len(signals), errors(signals, work.reference.signal)
         if rows and rows[-1][0] == label:
             row = min(rows.pop(), row, key=lambda row: row[2])
