@@ -67,7 +67,8 @@ class Interpolated(Frame):
         tilt, order = cast(self.tilt, like), self.column_order.to(like.device)
         used = tilt.new_zeros(outer.columns + tilt.numel()).index_fill(0, order, math.sqrt(0.5))
         used = used[outer.columns :].view_as(tilt)
-        lower, upper = used * (tilt.cos() - tilt.sin()), used * (tilt.cos() + tilt.sin())
+        cos, sin = tilt.cos(), tilt.sin()
+        lower, upper = used * (cos - sin), used * (cos + sin)
         if self.phase is not None:
             upper = upper * torch.exp(1j * cast(self.phase, like))
         return Product(outer, Mixing(lower, upper.to(outer.dtype), order))

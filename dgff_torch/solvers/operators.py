@@ -181,7 +181,7 @@ class Mixing(Operator):
         self._sizes = [gaps + 1] + [gaps] * layers
 
     def apply(self, a: Tensor) -> Tensor:
-        own, *layers = a.split(self._sizes, -1)
+        own, *layers = a.split_with_sizes(self._sizes, -1)
         if is_plain():
             return self._add_layers(own.clone(memory_format=torch.contiguous_format), layers)
         for b, lower, upper in zip(layers, self.lower, self.upper, strict=True):
@@ -225,10 +225,9 @@ class Mixing(Operator):
     def squared_norm(self) -> float:
         # Gershgorin's bound on the tridiagonal C C^H; 3 for the LiDGFF, and nearly attained.
         lower, upper = self.lower.detach().abs(), self.upper.detach().abs()
-        sums = lower.new_ones(self.rows)
-        sums[:-1] += (lower * (lower + upper)).sum(0)
-        sums[1:] += (upper * (lower + upper)).sum(0)
-        return float(sums.max())
+        both = lower + upper
+        sums = pad((lower * both).sum(0), (0, 1)) + pad((upper * both).sum(0), (1, 0))
+        return 1 + float(sums.max())
 
 
 class Product(Operator):

@@ -37,6 +37,8 @@ class Local(Operator):
         values = basis.values
         sample = values[:: max(basis.rows // (4 * _FEW_NODES), 1)]  # it rules out nearly all others
         vectors = ((sample.abs() > _ZERO).sum(0) <= _FEW_NODES).nonzero()[:, 0]
+        if not len(vectors):
+            return None
         used = values.mT.index_select(0, vectors).abs() > _ZERO
         few = used.sum(-1) <= _FEW_NODES
         vectors, nodes = vectors[few], used[few].any(0).nonzero()[:, 0]

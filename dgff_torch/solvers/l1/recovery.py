@@ -108,7 +108,7 @@ def solve(
 
     solved = point.solved(settings.tol)
     status = (solved, point.iterations, point.residual, point.gap, point.infeasible)
-    converged, iterations, residual, gap, infeasible = (shaped(x)[..., 0] for x in status)
+    converged, iterations, residual, gap, infeasible = (x.reshape(like.shape[:-1]) for x in status)
     return Solution(
         as_signal(shaped(operator.apply(for_signal) * unit), like),
         cast(shaped(operator.unpack(a) * of_a), like),
