@@ -16,7 +16,7 @@ from ..prox import norm, smooth_norm
 from ..solution import Solution, warn
 from . import balance, spectral, ties
 from .implicit import differentiable
-from .problem import Optimum, Point, Problem, certify
+from .problem import Optimum, Point, Problem
 from .settings import Settings
 from .stages import minimise
 
@@ -152,12 +152,9 @@ def _l1_minimise(
             init = init and (init[0], basis.adjoint(init[1]))
         point = minimise(operator, problem, init, settings.aiming_at(_MARGIN * settings.tol))
         optimum = Optimum(operator, problem, point, settings)
-        found = point.a
         point.a = for_signal = ties.settle_signal(optimum)
         if settle:
             point.a = ties.settle_coefficients(optimum)
-        if point.a is not found:
-            point.residual, point.gap, _ = certify(operator, problem, point.a, point.z)
         if basis is not None:
             point.z = basis.apply(point.z)
         _report(point, settings)

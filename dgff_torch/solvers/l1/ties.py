@@ -183,7 +183,8 @@ def _unseen(seen: Tensor, sides: Tensor, ridge: float) -> Tensor:
 def _settle(optimum: Optimum, core: Operator, face: _Face, rows: Tensor) -> Tensor:
     """Move some rows to the least norm on their face, holding what its mask shows of core a.
 
-    The face is known only to the solve's accuracy, so a row moves only if it stays solved.
+    The face is known only to the solve's accuracy, so a row moves only if it stays solved. The
+    point gets the certificates of those that do.
     """
     point, tol = optimum.point, optimum.settings.tol
     rounding = torch.finfo(point.step.dtype).eps
@@ -194,7 +195,9 @@ def _settle(optimum: Optimum, core: Operator, face: _Face, rows: Tensor) -> Tens
         settled = _least_norm(core.take(batch), face.take(batch), a[batch], goal, steps)
         own = optimum.operator.take(batch)
         residual, gap, _ = certify(own, optimum.problem.take(batch), settled, point.z[batch])
-        a[batch] = torch.where(torch.maximum(residual, gap) <= tol, settled, a[batch])
+        moves = torch.maximum(residual, gap) <= tol
+        for old, new in ((a, settled), (point.residual, residual), (point.gap, gap)):
+            old[batch] = torch.where(moves, new, old[batch])
     return a
 
 

@@ -112,6 +112,16 @@ def test_a_signal_depends_on_neither_its_batch_nor_the_threads(
     assert torch.equal(proposal(matrix, y, mask, unitary), together)
 
 
+def test_a_basis_stored_in_half_precision_is_not_taken_for_unitary(monkeypatch):
+    forbid_the_loop(monkeypatch)
+    frame, y, mask = (
+        dg.LiDGFF(random_graph(33)).bfloat16(),
+        randn(4, 33).float(),
+        random_mask(4, 33),
+    )
+    assert dg.SparseRecovery(frame, 0.5).solve(y, mask).converged.all()
+
+
 def test_python_threads_solve_at_once():
     posed = [problem("LiDGFF", 33, "exact", seed=seed) for seed in range(4)]
     with ThreadPoolExecutor(4) as pool:

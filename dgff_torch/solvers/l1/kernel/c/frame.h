@@ -6,11 +6,16 @@
 #include "panels.h"
 #include "pool.h"
 
+/* U counts as unitary if U^T U changes a vector by less than this share. Beyond it, as when U was
+ * stored in half precision, steps that rely on that lose more than they save. */
+#define NEARLY_UNITARY 1e-5f
+
 typedef struct {
     Panels outer; /* U with its rows striped; without values for the identity */
     Chain chain;
     int nodes, columns;
     bool unitary;
+    float norm; /* an upper bound on |U| */
 } Frame;
 
 static void pack_outer(Frame *frame, const Job *job, vec *row) {
@@ -24,6 +29,20 @@ static void pack_outer(Frame *frame, const Job *job, vec *row) {
     }
 }
 
+/* |U^T U v - v| / |v| for one v. If it comes from rounding U, it is about |U| - 1 too. */
+static float distortion(const Frame *frame, Pool *pool) {
+    int nodes = frame->nodes, n = frame->chain.n, *rows = reserve(pool, nodes, sizeof(int));
+    vec *v, *t, *image, *sums = reserve_vectors(pool, nodes);
+    RESERVE_EACH(pool, n, &v, &t, &image);
+    if (pool->failed) return 0;
+    for (int i = 0; i < nodes; i++) rows[i] = i, floats(t)[i] = arbitrary(i) - 1;
+    stripe(v, n, floats(t), nodes, 1, 0);
+    clear(t, n);
+    Product both = {.rows = rows, .count = nodes, .v = v, .t = floats(t), .out = image};
+    multiply_one(&frame->outer, both, sums);
+    return distance(image, v, n) / norm(v, n);
+}
+
 static Frame frame_of(const Job *job, Pool *pool) {
     int nodes = (int)job->nodes, width = (int)job->width, layers = (int)job->layers;
     Panels outer = panels_for(nodes, layers && width <= LANES ? 2 * LANES : width);
@@ -32,10 +51,13 @@ static Frame frame_of(const Job *job, Pool *pool) {
     vec *lower = reserve_vectors(pool, layers * n), *upper = reserve_vectors(pool, layers * n);
     vec *row = reserve_vectors(pool, n);
     Chain chain = {width, layers, n, lower, upper};
-    Frame frame = {outer, chain, nodes, count_columns(&chain), job->unitary};
+    Frame frame = {
+        outer, chain, nodes, count_columns(&chain), job->unitary, (float)job->outer_norm};
     if (pool->failed) return frame;
 
     if (job->outer) pack_outer(&frame, job, row);
+    float error = job->outer && job->unitary ? distortion(&frame, pool) : 0;
+    if (error > NEARLY_UNITARY) frame.unitary = false, frame.norm = 1 + 2 * error;
     for (int layer = 0; layer < layers; layer++) {
         stripe(lower + layer * n, n, job->lower + layer * (width - 1), width - 1, 1, 0);
         stripe(upper + layer * n, n, job->upper + layer * (width - 1), width - 1, 1, 0);

@@ -17,7 +17,7 @@ typedef struct {
     int64_t nodes, width, layers;
     const float *outer; /* U, or NULL for the identity, which needs every node observed */
     int64_t row_stride, column_stride;
-    int64_t unitary;            /* whether U is square and orthonormal */
+    int64_t unitary;            /* whether U is meant to be square and orthonormal */
     double outer_norm;          /* an upper bound on |U| */
     const float *lower, *upper; /* column k of B_l is lower[l, k] e_k + upper[l, k] e_(k+1) */
 

@@ -1,14 +1,12 @@
 /* The task MINIMISE: step, check, and pivot or adapt, until one signal is solved.
  *
- * With step sizes tau and sigma = coupling / tau, a step from the spectrum s and the dual point z
- * is
+ * With step sizes tau and sigma = coupling / tau, a step from the spectrum s and the dual z is
  *
  *     a' = argmin sum(weights |a|) + |C a - (s - tau A^T z)|^2 / (2 tau),    s' = C a'
  *     z' = prox(z + sigma (A (2 s' - s) - y))
  *
- * where prox shortens its argument by sigma eps or, with a penalty, divides it by 1 + sigma
- * penalty. For C = I this is the step of `primal_dual.py`, and for a unitary U it is Douglas and
- * Rachford's.
+ * where prox shortens its argument by sigma eps, or divides it by 1 + sigma penalty. For C = I this
+ * is the step of `primal_dual.py`, and for a unitary U it is Douglas and Rachford's.
  *
  * Rounding s would shake z by about 1e-7 |s| / tau, which stalls exact fits with their short steps.
  * So steps work on the change from a base, which restarts move up to the iterate.
@@ -47,6 +45,7 @@ typedef struct {
     vec *offset;      /* z / sigma - y */
     vec *vertex;      /* room for a point */
     int until_check;
+    bool close; /* whether the last check found relaxed steps CLOSE */
     int64_t steps, pivot_at;
 } Minimise;
 
@@ -151,9 +150,10 @@ static void move_base(Minimise *t) {
 
 static void check(Minimise *t) {
     Verdict verdict = judge_iterate(t);
+    t->close = verdict == CLOSE && t->scheme.relaxed;
     if (verdict == OVERFLOWED) {
         t->task.then = NULL; /* the signal stays where it started */
-    } else if (verdict != UNSOLVED || t->steps >= t->problem.job->max_iter ||
+    } else if (!is_open(verdict) || t->steps >= t->problem.job->max_iter ||
                (t->steps >= t->pivot_at && finish_by_pivots(t))) {
         retire(t);
     } else {
@@ -184,6 +184,8 @@ static void finish_step(Task *task) {
     t->steps++;
     if (--t->until_check == 0) {
         check(t);
+    } else if (t->close && judge_iterate(t) == SOLVED) {
+        retire(t);
     } else {
         blend(&t->scheme);
         begin_step(t);
@@ -191,10 +193,11 @@ static void finish_step(Task *task) {
 }
 
 static void open_steps(Minimise *t, bool warm) {
-    if (judge_iterate(t) != UNSOLVED) {
+    if (!is_open(judge_iterate(t))) {
         t->task.then = NULL;
         return;
     }
+    t->close = false;
     move_base(t);
     open_scheme(&t->scheme, &t->problem, warm);
     begin_run(t);
@@ -206,6 +209,7 @@ static void open_warm(Task *task) {
     open_steps(t, true);
 }
 
+/* A warm start needs two more products: this one for A s, after that for A^T z. */
 static void observe_warm_start(Task *task) {
     Minimise *t = (Minimise *)task;
     Readings *r = &t->problem.readings;
@@ -239,6 +243,7 @@ static void load_start(Task *task) {
     }
 }
 
+/* The pieces run from here upwards: import y, load the start, then step until retired. */
 static void start_minimising(Task *task) {
     Minimise *t = (Minimise *)task;
     Problem *problem = &t->problem;

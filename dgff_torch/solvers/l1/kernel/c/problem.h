@@ -33,7 +33,13 @@ static Point point_in(vec *room, const Readings *r) {
     return (Point){room, z, fit, fit + r->n, 2 * (n + r->n)};
 }
 
-typedef enum { UNSOLVED, SOLVED, INFEASIBLE, OVERFLOWED } Verdict;
+/* A point within so many tolerances is CLOSE, and worth judging again after every step. More spends
+ * checks, and less spends steps past the solution. */
+#define CLOSE_TOLS 4
+
+typedef enum { FAR, CLOSE, SOLVED, INFEASIBLE, OVERFLOWED } Verdict;
+
+static bool is_open(Verdict verdict) { return verdict == FAR || verdict == CLOSE; }
 
 /* Judge a and the point's z as `certify` will, given |A C a - y|. `pull` is room for coefficients.
  */
@@ -67,7 +73,7 @@ static Verdict judge(const Problem *problem, const vec *a, float misfit, const P
 
     float size = most(primal, (float)job->smallest_objective);
     float gap = most(fabsf(primal - dual), dual_norm * residual) / size;
-    if (most(gap, residual) > tol) return UNSOLVED;
+    if (most(gap, residual) > tol) return most(gap, residual) > CLOSE_TOLS * tol ? FAR : CLOSE;
 
     /* What shrinking z has not repaired is charged at the coefficients, and must itself be small.
      */
@@ -80,5 +86,5 @@ static Verdict judge(const Problem *problem, const vec *a, float misfit, const P
     }
     float typical = sqrtf(sum_of_lanes(squares) / (float)frame->columns);
     float left = job->discount > 1 ? typical : largest_lane(largest);
-    return most(gap + sum_of_lanes(charges) / size, left) > tol ? UNSOLVED : SOLVED;
+    return most(gap + sum_of_lanes(charges) / size, left) > tol ? CLOSE : SOLVED;
 }

@@ -16,7 +16,7 @@
 #define LONGEST_STEP 10
 /* The first step size, over the typical one 1 / (|U| sqrt(N)). Longer steps find the active columns
  * sooner, and shorter ones the fit. */
-#define RELAXED_OPENING 1.4f
+#define RELAXED_OPENING 0.8f
 #define CAUTIOUS_OPENING 0.5f
 
 /* Overshooting pays while the softness is this share of a typical step size. Below that, too little
@@ -27,12 +27,12 @@
 /* A relaxed step goes this many times as far. Towards 2 it gains more, and is damped less. */
 #define OVERSHOOT 1.75f
 /* The ratio of primal to dual moves to aim at. More shortens the steps. */
-#define BALANCE 1.7f
+#define BALANCE 1.4f
 /* The least and greatest factor on the step size at one check: quick adaptation against steady. */
-#define MOST_SHRINK 0.65f
-#define MOST_GROWTH 2.0f
+#define MOST_SHRINK 0.75f
+#define MOST_GROWTH 1.4f
 /* It is drawn up to this many times coupling * softness. Shorter steps oscillate; longer creep. */
-#define DAMPED_STEP 3.5f
+#define DAMPED_STEP 2.6f
 /* After so many steps its changes fade, as 1 / steps. Later, it follows noise; sooner, it lags. */
 #define SEARCHING_STEPS 50
 
@@ -73,7 +73,7 @@ static void drop_anchor(Scheme *scheme) {
 /* Start from `next`. With m readings, |z| will be about sqrt(m) / |U|. */
 static void open_scheme(Scheme *scheme, const Problem *problem, bool warm) {
     const Readings *r = &problem->readings;
-    float size = (float)problem->job->outer_norm;
+    float size = r->frame->norm;
     float typical = 1 / (size * sqrtf((float)r->frame->nodes));
     drop_anchor(scheme);
     scheme->move_at_restart = scheme->last_move = INFINITY;
@@ -81,6 +81,10 @@ static void open_scheme(Scheme *scheme, const Problem *problem, bool warm) {
     scheme->relaxed =
         softness(problem, sqrtf((float)r->observed) / size) > SOFT * typical * size * size;
     scheme->tau = typical * (scheme->relaxed && !warm ? RELAXED_OPENING : CAUTIOUS_OPENING);
+    if (scheme->relaxed && !warm && r->frame->unitary) { /* y is then a spectrum that fits */
+        copy(scheme->start.s, problem->y, r->n);
+        copy(scheme->start.fit, problem->y, r->n);
+    }
 }
 
 /* With T a plain step, a relaxed one takes x to x + OVERSHOOT (T x - x). Halpern's k-th since a

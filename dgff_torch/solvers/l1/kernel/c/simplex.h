@@ -250,13 +250,11 @@ static bool signal_is_unique(Simplex *x, Readings *r) {
     for (int j = 0; j < k; j++)
         move[j] = where(magnitude(x->pull[j]) > x->problem->weights[j] - SLIGHT, ZERO + 1);
     for (int i = 0; i < x->m; i++) floats(move)[x->columns[i]] = 0;
-    for (int i = 0; i < k * LANES; i++) /* the golden ratio's multiples follow no pattern of F */
-        if (floats(move)[i] != 0) floats(move)[i] = 0.5f + (float)fmod(0.6180339887498949 * i, 1);
+    for (int i = 0; i < k * LANES; i++) floats(move)[i] *= arbitrary(i);
     refit(x, move, x->spectrum, true);
     int hidden = r->frame->nodes - r->observed;
     with_outer(x, on_hidden(r, x->spectrum, cleared_list(r, hidden), NULL));
-    return norm(r->listed, (int)ceil_div(hidden, LANES)) <
-           MOVES_SIGNAL * (float)x->problem->job->outer_norm;
+    return norm(r->listed, (int)ceil_div(hidden, LANES)) < MOVES_SIGNAL * r->frame->norm;
 }
 
 /* Pivot from (a, point), at most `*pivots` times, and leave there how many it took. Return whether

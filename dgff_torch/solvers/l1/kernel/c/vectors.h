@@ -23,6 +23,12 @@ INLINE float most(float a, float b) { return a > b ? a : b; }
 INLINE float clamp(float x, float low, float high) { return least(most(x, low), high); }
 INLINE float sign(float x) { return (float)((x > 0) - (x < 0)); }
 
+/* A number from 0.5 to 1.5 for each i. The golden ratio's multiples follow no pattern of a frame.
+ */
+static inline float arbitrary(int i) {
+    return 0.5f + (float)(2654435769u * (uint32_t)i) * 0x1p-32f;
+}
+
 INLINE float *floats(vec *x) { return (float *)x; }
 
 INLINE vec where(bits condition, vec x) { return (vec)(condition & (bits)x); }
