@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _checks
 from .._columns import by_name
 from .._runtime import as_signal, cast, double, keep, require_memory
-from .._transforms import beneath, found, full_precision
+from .._transforms import beneath, found, full_precision, readable
 from ..frames.frame import Frame, require_frame
 from ..solvers import wiener
 from ..solvers.linear.conditioning import from_covariance
@@ -106,11 +106,11 @@ class GaussianRecovery(Storable, stored_as="GaussianRecovery"):
         require_memory(8 * operator.rows**2 * rows.element_size(), rows.device, task, remedy)
         matrix = operator.matrix()
         covariance = as_signal((matrix * variances) @ matrix.mH, rows)
-        if not return_std:
+        if not (return_std or readable(observed)):  # compact factors need an operator of their own
             return as_signal(wiener.direct(covariance, noise, rows, observed).reshape(y.shape), y)
-        mean, _, variance, _ = from_covariance(covariance, rows, observed, noise, variance=True)
-        assert variance is not None
-        return as_signal(mean.reshape(y.shape), y), cast(deviation(variance).reshape(y.shape), y)
+        mean, _, variance, _ = from_covariance(covariance, rows, observed, noise, return_std)
+        mean = as_signal(mean.reshape(y.shape), y)
+        return mean if variance is None else (mean, cast(deviation(variance).reshape(y.shape), y))
 
     def _variances(self, frequencies: Tensor) -> Tensor:
         if self.variances is None:

@@ -33,7 +33,7 @@ class Readings(Bundle):
 
 
 def direct(covariance: Tensor, noise: Tensor, y: Tensor, observed: Tensor) -> Tensor:
-    """Factorise each signal's block of K, given F V F^H."""
+    """Factorise each signal's block of K, given F V F^H. A derivative factorises it again."""
     noisy = covariance + (noise * covariance.real.new_ones(len(covariance))).diag()
     return _Written(noisy, observed).solve(y) @ covariance.mT
 
