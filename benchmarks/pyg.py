@@ -28,11 +28,13 @@ CHANNELS = 32
 
 
 def small_graphs(kind: str, device: str) -> list[Data]:
-    """128 graphs of 10 to 40 nodes: sensor networks, or trees with three more edges."""
+    """128 graphs of 10 to 40 nodes: sensor networks, 4 nearest neighbours, or near-trees."""
     draw, graphs = seeded(0), []
     for seed, size in enumerate(torch.randint(10, 41, (128,), generator=draw).tolist()):
         if kind == "sensors":
             edges = dg.graphs.sensor(size, seed=seed).edge_index
+        elif kind == "neighbours":
+            edges = dg.graphs.knn(torch.rand(size, 2, generator=draw), 4).edge_index
         else:
             child = torch.arange(1, size)
             parent = (torch.rand(size - 1, generator=draw) * child).long()
@@ -56,6 +58,18 @@ def training(layer: Callable[[Batch], Tensor], graphs: list[Data], hidden: bool)
     return step
 
 
+def best_times(steps: list[Callable], device: str) -> list[float]:
+    """As `raced`, but on one thread in CPU time: steps this short suffer from any other process."""
+    if device != "cpu" or torch.get_num_threads() > 1:
+        return [seconds for _, seconds in raced(*steps)]
+    best = [float("inf")] * len(steps)
+    for _, (k, step), _ in itertools.product(range(12), enumerate(steps), range(4)):
+        start = time.process_time()
+        step()
+        best[k] = min(best[k], time.process_time() - start)
+    return best
+
+
 def convolution(kind: str, hidden: bool, device: str) -> list[str]:
     graphs = small_graphs(kind, device)
     ours, cheb = (
@@ -74,9 +88,15 @@ def convolution(kind: str, hidden: bool, device: str) -> list[str]:
     stored = list(map(AddFrame(), graphs))
     runs = [(lambda b: cheb(b.x, b.edge_index, batch=b.batch), graphs), (ours, graphs)]
     runs += [(unseen, stored), (unseen, graphs), (learning, graphs)]
-    peer, *times = (t for _, t in raced(*(training(*run, hidden) for run in runs)))
+    peer, *times = best_times([training(*run, hidden) for run in runs], device)
     role = "hidden" if hidden else "first"
-    return [kind, role, f"{1e3 * peer:.1f} ms", *(f"{t / peer:.2f}" for t in times)]
+    degree = sum(g.num_edges for g in graphs) / sum(g.num_nodes for g in graphs)
+    return [
+        f"{kind}, degree {degree:.0f}",
+        role,
+        f"{1e3 * peer:.1f} ms",
+        *(f"{t / peer:.2f}" for t in times),
+    ]
 
 
 def against_loops(device: str) -> None:
@@ -185,7 +205,7 @@ def classification(folder: Path, masks: int) -> None:
 
 
 def run(device: str) -> None:
-    cases = itertools.product(("sensors", "trees"), (True, False))
+    cases = itertools.product(("sensors", "neighbours", "trees"), (True, False))
     header = [
         "Graphs",
         "Layer",
