@@ -30,6 +30,10 @@ _SMALL, _MEDIUM = 64, 512
 # Only a solve this accurate tells a tie from a near tie on more than a small graph.
 _ACCURATE = 1e-7
 
+# Ties in the null space of C alone leave up to about this many columns in use for each reading. A
+# lower limit finds more ties that reach the signal, and spends projections on rows that have none.
+_CROWDED = 1.25
+
 # A column is tight if its slack is within so many tolerances, or so many roundings. Too few miss
 # part of the face. Too many admit columns that cost more, and the settled point is then refused.
 _TIGHT_TOLS, _TIGHT_ROUNDINGS = 3, 100
@@ -70,7 +74,8 @@ def settle_signal(optimum: Optimum) -> Tensor:
         return optimum.point.a
     thorough = optimum.settings.tol <= _ACCURATE or operator.owners is not None
     if operator.rows > (_MEDIUM if thorough else _SMALL):
-        return _settle_locally(optimum)
+        optimum.point.a = _settle_locally(optimum)
+        return _settle_crowded(optimum)
     face, slack, rows = _face(optimum)
     rows = rows[_tied(operator.take(rows), face.take(rows), slack[rows], masked=True)]
     return _settle(optimum, operator, face, rows)
@@ -100,6 +105,22 @@ def _settle_locally(optimum: Optimum) -> Tensor:
     # Hold the rest of the spectrum, and the readings on the local vectors' nodes.
     face.mask = torch.nn.functional.pad(seen, (local.columns, 0), value=1.0)
     return _settle(optimum, core, face, rows)
+
+
+def _settle_crowded(optimum: Optimum) -> Tensor:
+    """On a large graph, settle the rows that use many more columns than their readings can fix.
+
+    That happens when a mask shares a symmetry of the graph, like every other node of a ring. Sweeps
+    over C end further from the least norm of such a face than plain steps do.
+    """
+    operator, a = optimum.operator, optimum.point.a
+    if a.is_complex() or not (isinstance(operator, Product) and isinstance(operator.inner, Mixing)):
+        return a
+    crowded = (a != 0).sum(-1) > _CROWDED * (optimum.problem.mask.sum(-1) + 1)
+    if not crowded.any():
+        return a
+    face, _, rows = _face(optimum)
+    return _settle(optimum, operator, face, rows[crowded[rows]])
 
 
 def settle_coefficients(optimum: Optimum) -> Tensor:

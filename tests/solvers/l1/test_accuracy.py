@@ -128,6 +128,12 @@ def test_small_components_of_a_large_graph_tie_to_the_least_norm(make):
     assert relative(dg.SparseRecovery(frame)(y.float(), mask), expected).max() < 1e-2
 
 
+def test_every_other_node_of_a_large_ring_ties_to_the_least_norm(dtype):
+    frame, y, mask = dg.LiDGFF(dg.graphs.ring(80).double()), randn(80), torch.arange(80) % 2 == 0
+    expected = frame.synthesize(reference_least_norm(frame.matrix, y, mask))
+    assert relative(dg.SparseRecovery(frame)(y.to(dtype), mask), expected) < 1e-2
+
+
 @pytest.mark.parametrize("max_iter", [10, 60, 100, 500])
 @pytest.mark.filterwarnings("ignore::dgff_torch.ConvergenceWarning")
 def test_the_status_never_flatters(max_iter):
