@@ -181,3 +181,13 @@ def test_averaged_buffers_give_the_layer_of_the_averaged_weights(name):
     fresh.load_state_dict(dict(average.module.named_parameters()), strict=False)
     assert_close(average(x), fresh(x))
     assert not torch.allclose(average(x), layer(x), atol=1e-3)
+
+
+def test_a_complex_tie_that_persists_under_every_change_of_the_signal():
+    """With these nodes hidden, a ring's waves have a whole face of minimisers."""
+    layer, x = dg.SparseRecovery(dg.DFB(8).double(), 0.2, tol=1e-11), randn(12, N)[[0, 5]]
+    mask = torch.tensor([1, 0, 1, 0, 1, 0, 1, 1]).bool()
+    assert layer.solve(x, mask).coefficients.all()  # all 8 are tight, as on such a face
+    x.requires_grad_()
+    assert gradcheck(lambda x: layer(x, mask), x, check_forward_ad=True, **CHECK)
+    assert gradgradcheck(lambda x: layer(x, mask), x, **CHECK)

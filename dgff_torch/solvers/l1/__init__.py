@@ -11,6 +11,7 @@ Start at `solve` in `recovery.py`, which calls the rest in this order:
     simplex.py                pivots that finish small linear programmes
     ties.py                   the minimiser of least l2 norm, helped by local.py
     implicit.py               derivatives, from the optimality conditions
+    turning.py                what a complex tie adds to them
 
 `stacked.py` is the operator for a batch whose signals lie on different graphs.
 

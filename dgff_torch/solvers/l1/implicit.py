@@ -87,10 +87,11 @@ class _Conditions(System):
             )
         return torch.cat([u, v if basis is None else basis.apply(v)], -1).mul_(scale)
 
-    def limits(self) -> tuple[float, float, int]:
-        """The norm of F, and the tolerance and the most steps of the solve."""
-        tol = max(self.tol, _ROUNDINGS * torch.finfo(self.step.dtype).eps)
-        return self.operator.squared_norm**0.5, tol, _STEPS + _STEPS_PER_NODE * self.operator.rows
+
+def limits(operator: Operator, tol: float) -> tuple[float, float, int]:
+    """The norm of F, and the tolerance and the most steps of a derivative's solve."""
+    tol = max(tol, _ROUNDINGS * torch.finfo(operator.dtype).eps)
+    return operator.squared_norm**0.5, tol, _STEPS + _STEPS_PER_NODE * operator.rows
 
 
 @dataclass
@@ -135,7 +136,8 @@ def _real(
 
     Signs are locally constant, so each side needs one least-squares solve on the active columns.
     """
-    problem, limits, whole = conditions.problem, conditions.limits(), conditions.operator
+    problem, whole = conditions.problem, conditions.operator
+    stop = limits(whole, conditions.tol)
     active, softness = conditions.active.to(a.dtype), problem.softness(z)
     compiled = kernel.accepts(whole, problem.mask, active, z, on_a)
     operator = whole if compiled else whole.tuned(len(a))
@@ -149,13 +151,13 @@ def _real(
 
     side = held.tangent(held.tangent(on_a))  # twice, in case the first leaves mostly rounding
     if compiled:
-        v, u, converged = _proposed(operator, held, side, *limits)
+        v, u, converged = _proposed(operator, held, side, *stop)
     else:
-        v, u, converged = least_squares(pull, push, side, *limits)
+        v, u, converged = least_squares(pull, push, side, *stop)
     u = softness * u
     if on_z.any():  # never in a plain backward pass
         outward = normal * divide(dot(z, on_z), length)
-        within, _, fitted = least_squares(push, pull, on_z - push(outward), *limits)
+        within, _, fitted = least_squares(push, pull, on_z - push(outward), *stop)
         v = v + divide(push(outward + within) - on_z, softness)
         u, converged = u + outward + within, converged & fitted
     return u, v + divide(dot(normal, on_a - operator.adjoint(v)), length) * z, converged
@@ -189,6 +191,8 @@ def _complex(
         return torch.cat([top, bottom], -1)
 
     side = torch.cat([stretch(on_a, 1, damping), relief * divide(on_z, step)], -1)
-    pair, _, converged = least_squares(jacobian, jacobian, side, *conditions.limits())
+    pair, _, converged = least_squares(
+        jacobian, jacobian, side, *limits(conditions.operator, conditions.tol)
+    )
     u, v = pair.split(sizes, -1)
     return step * stretch(u, 1, damping), relief * v, converged

@@ -19,12 +19,14 @@ from .implicit import differentiable
 from .problem import Optimum, Point, Problem
 from .settings import Settings
 from .stages import minimise
+from .turning import following_ties
 
 # The loop aims at this share of tol, so that settling ties and rounding cannot undo its work. A
 # smaller share is safer and takes more steps.
 _MARGIN = 0.8
 # At |y| = 1 zero fits any eps from 1 on, so this cap changes no solution and keeps eps finite.
 _LARGEST_EPS = 2
+_FIELDS = len(dataclasses.fields(Point))
 
 
 def pose(
@@ -96,12 +98,15 @@ def solve(
     problem, unit, cost = normalise(operator, problem, constant=True)
     of_a, of_z = (unit, cost) if length is None else (unit / length, cost / length)
     init = None if init is None else (init[0] / of_a, init[1] / of_z)
-    for_signal, *fields = _l1_minimise(operator, problem, init, settings, settle)
-    point = Point(*fields)
+    for_signal, *rest = _l1_minimise(operator, problem, init, settings, settle)
+    point, tied = Point(*rest[:_FIELDS]), rest[_FIELDS:]
 
-    a = for_signal = differentiable(for_signal, operator, problem, point, settings)
-    if settle:
-        a = differentiable(point.a, operator, problem, point, settings)
+    def connected(a: Tensor, stage: int) -> Tensor:
+        a = differentiable(a, operator, problem, point, settings)
+        return following_ties(a, tied[stage], operator, problem.mask, settings.tol) if tied else a
+
+    for_signal = connected(for_signal, 0)
+    a = connected(point.a, 1) if settle else for_signal
 
     def shaped(x: Tensor) -> Tensor:
         return x.reshape(*like.shape[:-1], x.shape[-1])
@@ -124,10 +129,12 @@ def solve(
 def _shapes(operator: Operator, problem: Problem, *_: Any) -> list[Tensor]:
     y, column = problem.y, problem.eps
     widths = (operator.columns, operator.columns, operator.rows)
+    flags = [y.new_empty(column.shape, dtype=torch.bool) for _ in range(2 * y.is_complex())]
     dtypes = (column.dtype, torch.long, column.dtype, column.dtype, torch.bool)
     return [
         *(y.new_empty(y.shape[0], width) for width in widths),
         *(column.new_empty(column.shape, dtype=dtype) for dtype in dtypes),
+        *flags,
     ]
 
 
@@ -142,7 +149,8 @@ def _l1_minimise(
     """Minimise, settle ties and certify. Return coefficients, then the fields of the `Point`.
 
     The first are the coefficients as they were once the signal was settled. The signal is made
-    from those, so that it does not depend on `settle`.
+    from those, so that it does not depend on `settle`. Complex problems add two columns of flags:
+    the rows that had a tie settled in the first coefficients, and in the `Point`'s.
     """
     with torch.inference_mode():  # it makes each of the loop's many small calls cheaper
         basis = None
@@ -152,6 +160,7 @@ def _l1_minimise(
             init = init and (init[0], basis.adjoint(init[1]))
         point = minimise(operator, problem, init, settings.aiming_at(_MARGIN * settings.tol))
         optimum = Optimum(operator, problem, point, settings)
+        unsettled = point.a
         point.a = for_signal = ties.settle_signal(optimum)
         if settle:
             point.a = ties.settle_coefficients(optimum)
@@ -159,7 +168,10 @@ def _l1_minimise(
             point.z = basis.apply(point.z)
         _report(point, settings)
     # Autograd cannot save tensors that were made in inference mode, but it can save their copies.
-    return [x.clone() for x in (for_signal, *vars(point).values())]
+    results = [x.clone() for x in (for_signal, *vars(point).values())]
+    if for_signal.is_complex():
+        results += [(a != unsettled).any(-1, keepdim=True) for a in (for_signal, point.a)]
+    return results
 
 
 def _report(point: Point, settings: Settings) -> None:
