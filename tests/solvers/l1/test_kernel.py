@@ -3,6 +3,7 @@
 import _thread
 import multiprocessing
 import os
+import signal
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -147,7 +148,11 @@ def test_a_forked_child_solves_on_threads_too():
     assert ended.statuses == [0], ended.stderr
 
 
-def test_ctrl_c_ends_a_solve_that_would_not_end(monkeypatch):
+def test_ctrl_c_ends_a_solve_that_would_not_end(monkeypatch, request):
+    # A job that a shell runs in the background starts with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     def work_and_interrupt(team, work=library._Team.work_together):
         work(team)
         _thread.interrupt_main()
