@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ._names import is_labelled
-from ._transforms import beneath, found
+from ._transforms import beneath, found, may_hold
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -66,7 +66,7 @@ def vectors(value: Any, length: int, name: str = "The signal", unit: str = "node
 def readings(value: Any, mask: Any, num_nodes: int) -> tuple[Tensor, Tensor]:
     """Return signals with zeros in their gaps, and a mask of their shape (True = observed)."""
     y = vectors(value, num_nodes)
-    observed = ~y.isnan()
+    observed = y == y  # not NaN, in one pass
     if mask is not None:
         given = boolean_mask(mask, y.device)
         try:
@@ -84,7 +84,8 @@ def readings(value: Any, mask: Any, num_nodes: int) -> tuple[Tensor, Tensor]:
                 f"signal's {tuple(y.shape)}. Pass one mask per signal, or one of ({num_nodes},)."
             )
     y = torch.where(observed, y, 0)
-    if found(y.isinf(), "The signal has an infinite reading. Mark missing readings with NaN."):
+    fault = "The signal has an infinite reading. Mark missing readings with NaN."
+    if may_hold((y.detach().sum() * 0).isnan()) and found(y.isinf(), fault):  # a sum is quicker
         raise ValueError(
             f"The signal has an infinite reading at index {first(y.isinf())}. "
             "Mark missing readings with NaN, or hide them with the mask."

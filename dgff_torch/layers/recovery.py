@@ -174,7 +174,7 @@ class SparseRecovery(L1Layer, stored_as="SparseRecovery"):
         return self.run(y, mask, eps, init, settle=True)
 
     def run(self, y: Tensor, mask: Any, eps: Any, init: Any, settle: bool) -> Solution:
-        """Internal: `solve`. Without `settle`, the coefficients are any that give the signal."""
+        """Internal: `solve`. Without `settle`, the coefficients are left out."""
         settings = l1.Settings.checked(self.tol, self.max_iter, self.method)
         terms = self._terms(eps)._replace(noise=self.noise if eps is None else 0.0)
         return _solve(self.frame, y, mask, terms, settings, init, settle)

@@ -80,6 +80,11 @@ class Problem(Rows):
         return self.eps / norm(z).clamp_min(torch.finfo(self.eps.dtype).eps)
 
 
+def is_whole(problem: Problem) -> bool:
+    """Whether no node is hidden. On numbers, `all` takes several times as long as `min`."""
+    return not problem.mask.numel() or bool(problem.mask.min())
+
+
 @dataclass
 class Point(Rows):
     """Coefficients a, the dual point z, and how far each row has come."""

@@ -92,7 +92,7 @@ def solve(
 ) -> Solution:
     """Solve a posed batch, and shape the result after the signals `like`.
 
-    Without `settle`, the coefficients are any minimiser that gives the right signal.
+    Without `settle`, the coefficients are left out: their tensor has no columns.
     """
     operator, problem, length = balance.longest_column_one(operator, problem)
     problem, unit, cost = normalise(operator, problem, constant=True)
@@ -106,7 +106,7 @@ def solve(
         return following_ties(a, tied[stage], operator, problem.mask, settings.tol) if tied else a
 
     for_signal = connected(for_signal, 0)
-    a = connected(point.a, 1) if settle else for_signal
+    a = operator.unpack(connected(point.a, 1)) * of_a if settle else point.a
 
     def shaped(x: Tensor) -> Tensor:
         return x.reshape(*like.shape[:-1], x.shape[-1])
@@ -116,7 +116,7 @@ def solve(
     converged, iterations, residual, gap, infeasible = (x.reshape(like.shape[:-1]) for x in status)
     return Solution(
         as_signal(shaped(operator.apply(for_signal) * unit), like),
-        cast(shaped(operator.unpack(a) * of_a), like),
+        cast(shaped(a), like),
         converged,
         iterations,
         residual,
@@ -126,10 +126,14 @@ def solve(
     )
 
 
-def _shapes(operator: Operator, problem: Problem, *_: Any) -> list[Tensor]:
+def _shapes(
+    operator: Operator, problem: Problem, init: Any, settings: Settings, settle: bool
+) -> list[Tensor]:
     y, column = problem.y, problem.eps
-    widths = (operator.columns, operator.columns, operator.rows)
-    flags = [y.new_empty(column.shape, dtype=torch.bool) for _ in range(2 * y.is_complex())]
+    widths = (operator.columns, operator.columns if settle else 0, operator.rows)
+    flags = [
+        y.new_empty(column.shape, dtype=torch.bool) for _ in range((1 + settle) * y.is_complex())
+    ]
     dtypes = (column.dtype, torch.long, column.dtype, column.dtype, torch.bool)
     return [
         *(y.new_empty(y.shape[0], width) for width in widths),
@@ -149,8 +153,8 @@ def _l1_minimise(
     """Minimise, settle ties and certify. Return coefficients, then the fields of the `Point`.
 
     The first are the coefficients as they were once the signal was settled. The signal is made
-    from those, so that it does not depend on `settle`. Complex problems add two columns of flags:
-    the rows that had a tie settled in the first coefficients, and in the `Point`'s.
+    from those, so that it does not depend on `settle`. Complex problems add a column of flags for
+    each set of coefficients: the rows that had a tie settled.
     """
     with torch.inference_mode():  # it makes each of the loop's many small calls cheaper
         basis = None
@@ -162,15 +166,16 @@ def _l1_minimise(
         optimum = Optimum(operator, problem, point, settings)
         unsettled = point.a
         point.a = for_signal = ties.settle_signal(optimum)
-        if settle:
-            point.a = ties.settle_coefficients(optimum)
+        point.a = ties.settle_coefficients(optimum) if settle else for_signal[:, :0]
         if basis is not None:
             point.z = basis.apply(point.z)
         _report(point, settings)
     # Autograd cannot save tensors that were made in inference mode, but it can save their copies.
     results = [x.clone() for x in (for_signal, *vars(point).values())]
     if for_signal.is_complex():
-        results += [(a != unsettled).any(-1, keepdim=True) for a in (for_signal, point.a)]
+        results += [
+            (a != unsettled).any(-1, keepdim=True) for a in (for_signal, point.a)[: 1 + settle]
+        ]
     return results
 
 

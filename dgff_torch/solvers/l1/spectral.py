@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator, Product
-from .problem import Problem
+from .problem import Problem, is_whole
 
 
 def factors(operator: Operator, problem: Problem) -> tuple[Operator, Operator] | None:
     """U and C, if F = U C with a unitary U and no node is hidden."""
     if not isinstance(operator, Product) or operator.outer.rows != operator.outer.columns:
         return None
-    return (operator.outer, operator.inner) if problem.mask.all() else None
+    return (operator.outer, operator.inner) if is_whole(problem) else None
 
 
 def transform(basis: Operator, y: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from ..operators import Dense, Mixing, Operator, Product, probe
 from ..prox import dot, norm
 from . import kernel
 from .local import Local
-from .problem import Optimum, Rows, certify
+from .problem import Optimum, Rows, certify, is_whole
 from .stages import batches
 
 # Sizes up to which each row's columns are factorised to see whether there is a tie at all. Larger
@@ -70,7 +70,7 @@ class _Face(Rows):
 def settle_signal(optimum: Optimum) -> Tensor:
     """Settle the ties that reach the hidden nodes, as a symmetric graph and mask can cause."""
     operator = optimum.operator
-    if optimum.problem.mask.all():
+    if is_whole(optimum.problem):
         return optimum.point.a
     thorough = optimum.settings.tol <= _ACCURATE or operator.owners is not None
     if operator.rows > (_MEDIUM if thorough else _SMALL):
@@ -116,7 +116,7 @@ def _settle_crowded(optimum: Optimum) -> Tensor:
     operator, a = optimum.operator, optimum.point.a
     if a.is_complex() or not (isinstance(operator, Product) and isinstance(operator.inner, Mixing)):
         return a
-    crowded = (a != 0).sum(-1) > _CROWDED * (optimum.problem.mask.sum(-1) + 1)
+    crowded = a.sign().abs_().sum(-1) > _CROWDED * (optimum.problem.mask.sum(-1) + 1)
     if not crowded.any():
         return a
     face, _, rows = _face(optimum)
