@@ -29,6 +29,18 @@ def fitted_imputer():
     return dg.Imputer(GRAPH, temporal=True).fit(table, progress=False)
 
 
+class Channels(torch.nn.Module):
+    """A FrameConv for which each signal is a set of features with one channel."""
+
+    def __init__(self):
+        super().__init__()
+        self.conv = dg.pyg.FrameConv(1, 2).double()
+        self.register_buffer("edges", GRAPH.edge_index)
+
+    def forward(self, x):
+        return self.conv(x[..., None], self.edges)
+
+
 LAYERS = {
     "frame": lambda: build("GFB"),
     "sparse": lambda: dg.SparseRecovery(build("LiDGFF"), 0.3, tol=TOL),
@@ -40,6 +52,7 @@ LAYERS = {
     "unrolled": lambda: dg.UnrolledRecovery(build("LiDGFF"), 2, 0.3),
     "harmonic": lambda: dg.Imputer(GRAPH),
     "fitted": fitted_imputer,
+    "conv": Channels,
 }
 new_torch = pytest.mark.skipif(torch.__version__ < "2.13", reason="needs torch 2.13")
 each_layer = pytest.mark.parametrize("name", LAYERS)
@@ -51,7 +64,7 @@ def layer_of(name):
 
 
 def gappy(name, x):
-    return x if name == "chebyshev" else x.masked_fill(~MASK, torch.nan)
+    return x if name in ("chebyshev", "conv") else x.masked_fill(~MASK, torch.nan)
 
 
 def with_gradient(layer, x):
