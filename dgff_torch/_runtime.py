@@ -1,4 +1,4 @@
-"""Precision, memory and compilation: how our numerics sit inside somebody else's model."""
+"""Precision and memory: how our numerics sit inside somebody else's model."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from ._transforms import eager as eager
 from ._transforms import tracing
 
 

@@ -26,7 +26,13 @@ from .rules import pullback, pushforward, rule, seen_by_outer_levels
 
 
 class System(Bundle, ABC):
-    """An equation r(x) = 0 for each row of x, whose Jacobian is symmetric."""
+    """An equation r(x) = 0 for each row of x, whose Jacobian is symmetric.
+
+    Its own tensors have a row per signal. Those that serve all signals go in a bundle of their own.
+    """
+
+    def is_per_row(self, name: str, x: Tensor) -> bool:
+        return True
 
     @abstractmethod
     def residual(self, x: Tensor) -> Tensor:
@@ -70,9 +76,6 @@ class _Linearised(System):
     system: System
     at: Tensor
     side: Tensor
-
-    def is_per_row(self, name: str, x: Tensor) -> bool:
-        return True
 
     def residual(self, x: Tensor) -> Tensor:
         return pullback(self.system.residual, [self.at], x)[0] - self.side

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .. import _checks
 from .._columns import by_name
-from .._runtime import cast, double, eager, working_dtype
-from .._transforms import full_precision, may_hold
+from .._runtime import cast, double, working_dtype
+from .._transforms import eager, full_precision, may_hold
 from ..graphs.graph import Graph
 from ..solvers import l1
 from ..solvers.operators import Operator, Product

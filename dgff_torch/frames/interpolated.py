@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._columns import by_name
-from .._runtime import cast, double, eager, keep
+from .._runtime import cast, double, keep
+from .._transforms import eager
 from ..graphs.graph import Graph
 from ..solvers.operators import Mixing, Operator, Product
 from ..storage import kinds

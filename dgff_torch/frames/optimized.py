@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._runtime import cast, double, eager, from_storage, to_storage
-from .._transforms import full_precision
+from .._runtime import cast, double, from_storage, to_storage
+from .._transforms import eager, full_precision
 from ..graphs.graph import Graph
 from ..solvers.operators import Dense, Operator, Product
 from ..solvers.stiefel import chart as stiefel

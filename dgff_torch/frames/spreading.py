@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._runtime import eager
+from .._transforms import eager
 from ..graphs.graph import Graph
 from ..solvers.eigen.canonical import fix_phases
 from ..solvers.stiefel import descent

@@ -14,8 +14,8 @@ from torch import Tensor
 from .. import _checks
 from .._columns import by_name
 from .._names import is_labelled, listed
-from .._runtime import cast, double, eager, require_memory
-from .._transforms import beneath, found, full_precision, may_hold
+from .._runtime import cast, double, require_memory
+from .._transforms import beneath, eager, found, full_precision, may_hold
 from ..frames.frame import Frame, graph_of
 from ..frames.interpolated import LiDGFF
 from ..frames.laplacian import GFB

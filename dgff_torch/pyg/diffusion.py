@@ -16,7 +16,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._transforms import beneath, differentiated, is_plain
+from .._transforms import beneath
 from ..graphs import edges
 from ..solvers.linear.sparse import SparseMatrix
 from ..solvers.prox import divide
@@ -92,7 +92,7 @@ def _averager(graphs: Graphs, directed: bool) -> Callable[[Tensor], Tensor]:
     matrix = SparseMatrix(index, weight, size).compressed()
 
     def average(x: Tensor) -> Tensor:
-        if is_plain() and not differentiated(x, weight):
+        if not matrix.is_followed(x):
             return matrix.csr @ x
         return torch.zeros_like(x).index_add(0, targets, x[sources] * weight[:, None])
 

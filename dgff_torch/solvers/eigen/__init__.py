@@ -5,5 +5,5 @@ open. `lanczos.py` finds the lowest pairs of a large matrix; it loads SciPy, so 
 it is used. `gradient.py` connects a finished decomposition to autograd. `batched.py` does as
 `canonical.py` and `gradient.py` do, for a stack of small dense matrices.
 
-It may import `_runtime`, `linear/` and the files directly in `solvers/`.
+It may import the helpers, `linear/` and the files directly in `solvers/`.
 """

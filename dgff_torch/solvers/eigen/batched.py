@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._transforms import first_order
-from .canonical import CANCELS, REPEATED, dense_eigenpairs
+from .canonical import CANCELS, REPEATED, anchors, dense_eigenpairs, fix_phases, signature
 
 
 def any_eigenpairs(matrices: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,9 +37,9 @@ def decompose(matrices: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
     joined = (values.diff() <= REPEATED * scale) & real[:, 1:]
     if joined.any():
         position = torch.arange(real.shape[1], device=real.device, dtype=values.dtype)
-        for probe in (_signature(values, vectors), torch.log(position + torch.pi) * real):
+        for probe in (signature(values, vectors), torch.log(position + torch.pi) * real):
             joined = _fix_bases(values, vectors, joined, probe)
-    return values, vectors * _anchors(values, vectors).sgn().conj()
+    return values, fix_phases(values, vectors)
 
 
 def attach(matrices: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,8 +57,8 @@ def attach(matrices: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, T
     values = values + change.diagonal(dim1=1, dim2=2).real
     if moved.is_complex():
         # The rule for the phases turns the vectors as the matrix changes. Its present turn is none.
-        anchors = _anchors(values, moved)
-        angle = torch.where(anchors != 0, anchors, 1).angle()
+        anchor = anchors(values, moved)
+        angle = torch.where(anchor != 0, anchor, 1).angle()
         moved = moved * torch.exp(-1j * (angle - angle.detach()))
     return values, moved
 
@@ -81,24 +81,3 @@ def _fix_bases(values: Tensor, vectors: Tensor, joined: Tensor, probe: Tensor) -
         first = values[run][:, :1]
         values[run] = first + (values[run] - first).mean(-1, keepdim=True)
     return joined & (levels.diff() <= CANCELS * probe.amax(-1, keepdim=True))
-
-
-def _anchors(values: Tensor, vectors: Tensor) -> Tensor:
-    """For each column, the number that `fix_phases` makes real and positive, shape (G, 1, N)."""
-    first, unclear = _weighted_sum((vectors * vectors.conj()).real, vectors)
-    second, symmetric = _weighted_sum(_signature(values, vectors)[..., None], vectors)
-    size = vectors.detach().abs()
-    large = (size > 0.37 * size.amax(1, keepdim=True)).to(torch.uint8).argmax(1, keepdim=True)
-    return torch.where(unclear, torch.where(symmetric, vectors.gather(1, large), second), first)
-
-
-def _weighted_sum(weights: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
-    terms = weights * vectors
-    total = terms.sum(1, keepdim=True)
-    cancels = max(CANCELS, 30 * torch.finfo(weights.dtype).eps)
-    return total, total.abs() <= cancels * terms.abs().sum(1, keepdim=True)
-
-
-def _signature(values: Tensor, vectors: Tensor) -> Tensor:
-    response = 1 / (1 + 8 * values / values.amax(-1, keepdim=True).clamp_min(1e-30))
-    return ((vectors * vectors.conj()).real @ response[..., None])[..., 0]

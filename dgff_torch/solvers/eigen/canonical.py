@@ -50,7 +50,7 @@ def decompose(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]:
     if repeated:
         # Neither probe singles out a basis that an eigensolver chose; only the last sees numbering.
         position = torch.arange(size, device=values.device, dtype=values.dtype)
-        probes = [_signature(values, vectors), torch.log(position + torch.pi)]
+        probes = [signature(values, vectors), torch.log(position + torch.pi)]
         for run in repeated:
             values[run] = values[run].mean()
             vectors[:, run] = _fix_basis(vectors[:, run], probes)
@@ -70,33 +70,36 @@ def dense_eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def fix_phases(values: Tensor, vectors: Tensor) -> Tensor:
-    """Turn each column so that a weighted sum of its entries is real and positive.
+    """Turn each column of a matrix, or of a stack, so that its anchor is real and positive."""
+    return vectors * anchors(values, vectors).sgn().conj()
+
+
+def anchors(values: Tensor, vectors: Tensor) -> Tensor:
+    """A weighted sum of each column's entries, shape (..., 1, K).
 
     The weights are |u|^2. Where that sum cancels they are the nodes' signatures, and where the
     graph is so symmetric that this cancels too, they pick the first large entry.
     """
-    power = (vectors * vectors.conj()).real
-    anchor, unclear = _weighted_sum(power, vectors)
-    if may_hold(unclear):
-        second, symmetric = _weighted_sum(_signature(values, vectors)[:, None], vectors)
-        size = vectors.detach().abs()
-        first_large = (size > 0.37 * size.amax(0)).to(torch.uint8).argmax(0, keepdim=True)
-        last_resort = vectors.gather(0, first_large)[0]
-        anchor = torch.where(unclear, torch.where(symmetric, last_resort, second), anchor)
-    return vectors * anchor.sgn().conj()
+    first, unclear = _weighted_sum((vectors * vectors.conj()).real, vectors)
+    if not may_hold(unclear):
+        return first
+    second, symmetric = _weighted_sum(signature(values, vectors)[..., None], vectors)
+    size = vectors.detach().abs()
+    large = (size > 0.37 * size.amax(-2, keepdim=True)).to(torch.uint8).argmax(-2, keepdim=True)
+    return torch.where(unclear, torch.where(symmetric, vectors.gather(-2, large), second), first)
 
 
 def _weighted_sum(weights: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
     terms = weights * vectors
-    total = terms.sum(0)
-    rounding = 30 * torch.finfo(weights.dtype).eps
-    return total, total.abs() <= max(CANCELS, rounding) * terms.abs().sum(0)
+    total = terms.sum(-2, keepdim=True)
+    cancels = max(CANCELS, 30 * torch.finfo(weights.dtype).eps)
+    return total, total.abs() <= cancels * terms.abs().sum(-2, keepdim=True)
 
 
-def _signature(values: Tensor, vectors: Tensor) -> Tensor:
+def signature(values: Tensor, vectors: Tensor) -> Tensor:
     """Describe each node's place in the graph by a diagonal entry of a function of the matrix."""
-    response = 1 / (1 + 8 * values / values.max().clamp_min(1e-30))
-    return (vectors * vectors.conj()).real @ response
+    response = 1 / (1 + 8 * values / values.amax(-1, keepdim=True).clamp_min(1e-30))
+    return ((vectors * vectors.conj()).real @ response[..., None])[..., 0]
 
 
 def _runs(values: Tensor, resolution: float) -> Iterator[slice]:

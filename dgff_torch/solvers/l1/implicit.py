@@ -55,9 +55,6 @@ class _Conditions(System):
     solved: Tensor
     tol: float
 
-    def is_per_row(self, name: str, x: Tensor) -> bool:
-        return True
-
     def residual(self, x: Tensor) -> Tensor:
         operator, problem, active = self.operator, self.problem, self.active
         a, z = x.split([operator.columns, operator.rows], -1)

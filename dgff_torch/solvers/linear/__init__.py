@@ -4,6 +4,6 @@ Start at `conjugate.py`, the matrix-free solves. `conditioning.py` conditions a 
 ones. The products are in `matmul.py` (dense), `sparse.py`, `polynomial.py` (Chebyshev series) and
 `waves.py` (by FFT).
 
-It may import `_runtime` and the files directly in `solvers/`, but no other subpackage.
+It may import the helpers and the files directly in `solvers/`, but no other subpackage.
 `operators.py` is built on `matmul.py`, which therefore imports nothing of ours.
 """

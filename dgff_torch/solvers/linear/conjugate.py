@@ -88,9 +88,6 @@ class _Equation(System):
     matrix: Definite
     b: Tensor
 
-    def is_per_row(self, name: str, x: Tensor) -> bool:
-        return True
-
     def residual(self, x: Tensor) -> Tensor:
         return self.matrix.apply(x) - self.b
 
