@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -11,6 +11,28 @@ from torch import Tensor
 
 from .. import _checks
 from .._names import is_labelled
+
+if TYPE_CHECKING:
+    from .imputer import Imputer
+
+#: Gives the surprise of readings (..., N) under a mask, matching a DataFrame's columns by name.
+Judge = Callable[[Any, Any], Tensor]
+
+
+def surprise(imputer: Imputer, judge: Judge, table: Any, mask: Any, reading: dict[str, Any]) -> Any:
+    """`Imputer.surprise` for whatever `Imputer.fill` takes, in the form that it came in."""
+    if not is_labelled(table):
+        markers = [*only_markers(reading), *(imputer.habits or {}).get("missing", ())]
+        return like(table, judge(unmarked(table, markers), mask))
+    if mask is not None:
+        if reading:
+            raise TypeError(f"{min(reading)}= is no option for a table with a mask.")
+        return _labelled_like(table, judge(table, mask).cpu().numpy())
+    if imputer.graph.num_nodes > 1 and is_one_signal(table):
+        return as_row(lambda row: surprise(imputer, judge, row, None, reading), table)
+    from . import tabular
+
+    return tabular.surprise(imputer, judge, table, reading)
 
 
 def is_one_signal(value: Any) -> bool:
@@ -64,6 +86,17 @@ def unmarked(value: Any, markers: Sequence[str]) -> Tensor:
 def like(value: Any, result: Any) -> Any:
     """Tensors for a tensor, and arrays for anything else."""
     return result if isinstance(value, Tensor) else _each(lambda x: x.detach().numpy(), result)
+
+
+def _labelled_like(table: Any, values: np.ndarray) -> Any:
+    """Numbers under the labels of a DataFrame or Series of their shape."""
+    is_frame = hasattr(type(table), "columns")
+    if hasattr(table, "index"):
+        labels = {"columns": table.columns} if is_frame else {"name": table.name}
+        return type(table)(values, index=table.index, **labels)
+    if is_frame:  # Polars
+        return type(table)(values, table.columns, orient="row").fill_nan(None)
+    return type(table)(table.name, values).fill_nan(None)
 
 
 def _each(convert: Callable[[Any], Any], result: Any) -> Any:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,6 +25,8 @@ from ..tables.networks.network import knower
 from ..tables.readings import Readings, own_nodes, place
 from ..tables.sheet import HeldSheet, Known
 from ..tables.table import Table
+from .containers import Judge
+from .surprise import FOLDS
 
 if TYPE_CHECKING:
     from .imputer import Imputer
@@ -57,14 +60,35 @@ def fit(imputer: Imputer, table: Any, progress: bool, options: dict[str, Any]) -
 
 def fill(imputer: Imputer, table: Any, return_std: bool, options: dict[str, Any]) -> Any:
     """`Imputer.fill` for a DataFrame."""
-    hints, habits = only_hints(options, "Imputer.fill"), Habits.of(imputer)
+    with speaking_python(hints := only_hints(options, "Imputer.fill")):
+        readings, together = _read_for(imputer, table, hints, "let dg.fill fit and fill each")
+        return filled(table, readings, [imputer], together, return_std)
+
+
+def surprise(imputer: Imputer, judge: Judge, table: Any, options: dict[str, Any]) -> Any:
+    """`Imputer.surprise` for a DataFrame. It keeps its rows, and gains none."""
+    with speaking_python(hints := only_hints(options, "Imputer.surprise")):
+        readings, together = _read_for(imputer, table, hints, "let dgff check judge each")
+        found, size = readings.table, max(_CHUNK_CELLS // len(readings.names), 4 * MARGIN)
+        grid = Grid(found.shape)
+        for start, y, own in windows(readings, 0, size, together):
+            grid.write(0, start, readings.columns(judge_rows(judge, y, together)[own]))
+        scores = []
+        for piece in found.pieces():
+            gaps = np.isnan(found.read(piece))
+            values = np.where(gaps, np.nan, grid.cells[found.places(piece)])
+            scores.append(output.Output(piece.block, values, gaps, piece.offsets < 0))
+        return dataframes.rebuilt(table, found, scores, [], True)
+
+
+def _read_for(imputer: Imputer, table: Any, hints: Hints, remedy: str) -> tuple[Readings, bool]:
+    """A DataFrame on an imputer's nodes, and whether its rows are neighbours in time."""
+    habits = Habits.of(imputer)
     nodes = Nodes(imputer.graph.num_nodes, habits.nodes or imputer.graph.node_names)
     wish = habits.wish(imputer.temporal)
-    with speaking_python(hints):
-        readings = nodes.read(table, hints, wish, habits)
-        require_one_series(readings.table, "let dg.fill fit and fill each")
-        together = habits.suits(readings.table, asked=wish is not None)
-        return filled(table, readings, [imputer], together, return_std)
+    readings = nodes.read(table, hints, wish, habits)
+    require_one_series(readings.table, remedy)
+    return readings, habits.suits(readings.table, asked=wish is not None)
 
 
 def take_hints(options: dict[str, Any]) -> Hints:
@@ -175,6 +199,23 @@ def fill_rows(filler: Filler, y: Tensor, together: bool, return_std: bool) -> tu
     result = filler(y if together else y[:, None], return_std=return_std)
     values, std = result if return_std else (result, None)
     return values.reshape(y.shape), None if std is None else std.reshape(y.shape)
+
+
+def judge_rows(judge: Judge, y: Tensor, together: bool) -> Tensor:
+    """The surprise of rows (T, N): as neighbours in time if `together`, and else each by itself."""
+    return judge(y if together else y[:, None], None).reshape(y.shape)
+
+
+def windows(
+    readings: Readings, series: int, size: int, together: bool
+) -> Iterator[tuple[int, Tensor, slice]]:
+    """Chunks to judge: the first row of each, its window, and its place in that.
+
+    Windows start where the folds do, so that a reading's surprise does not depend on the chunks.
+    """
+    size, margin = (-(-rows // FOLDS) * FOLDS for rows in (size, MARGIN * together))
+    for start in range(0, readings.length, size):
+        yield start, *readings.window(series, start, start + size, margin)
 
 
 @torch.no_grad()
