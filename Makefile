@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Installing builds the l1 kernel, so it is done again when any of these changes.
 INSTALLED := pyproject.toml constraints.txt setup.py $(wildcard dgff_torch/solvers/l1/kernel/c/*.[ch])
 
-.PHONY: demo test lint bench notebooks docs
+.PHONY: demo test lint bench gaps deep notebooks docs
 
 demo: .venv/.core
 	$(BIN)/dgff demo
@@ -21,6 +21,13 @@ lint: .venv/.test
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.speed --device $(DEVICE) $(PARTS)
 
+# DATA is the folder of NAME/data.npz. NAMES picks benchmarks, as NAME or NAME:SETTING.
+gaps: .venv/.core
+	$(BIN)/python -m benchmarks.gaps --data "$(DATA)" $(NAMES)
+
+deep: .venv/.deep
+	$(BIN)/python -m benchmarks.gaps --data "$(DATA)" --deep $(NAMES)
+
 # NOTEBOOKS=--save stores the new outputs.
 notebooks: .venv/.notebooks
 	$(BIN)/python tools/run_notebooks.py $(NOTEBOOKS)
@@ -35,6 +42,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
 	touch $@
 
-.venv/.test .venv/.bench .venv/.notebooks: .venv/.%: $(INSTALLED) | $(BIN)/python
+.venv/.test .venv/.bench .venv/.deep .venv/.notebooks: .venv/.%: $(INSTALLED) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
 	touch $@ .venv/.core

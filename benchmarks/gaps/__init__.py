@@ -1,0 +1,1 @@
+"""The imputer beside published results: python -m benchmarks.gaps --data DIR [NAME ...]."""
