@@ -222,7 +222,7 @@ def fit(**arguments: Any) -> None:
 )
 @_file("--model", help="A model from dgff fit or dg.save, in place of a graph.")
 @_file("--std", help="Also write each filled value's standard deviation.")
-@_file("--plot", help="Also draw the first rows.")
+@_file("--plot", help="Also draw a few stations over time, beside the map.")
 @click.option("--chunk-rows", type=_COUNT, metavar="N", help="Rows to hold at a time [up to 4096].")
 @_shared
 def recover(**arguments: Any) -> None:

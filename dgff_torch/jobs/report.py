@@ -1,18 +1,14 @@
-"""What a recovery job tells its user: the closing summary and the plot."""
+"""What a job tells its user: how it read the files, and the closing summary."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
-from torch import Tensor
 
-from .. import plot
-from .._files import atomic
 from ..imputation.imputer import Imputer
 from ..tables.hints import Hints
 from . import models
@@ -84,33 +80,6 @@ def summary(
         listed = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in failed)
         lines[-1] += f" (rows {listed}). Raise --max-iter or --tol, or allow some --noise."
     return "\n".join(lines), not (left or failed)
-
-
-def save_plot(path: Path, names: list[str], model: models.Model, y: Tensor, together: bool) -> None:
-    """Show the row with the most gaps before and after, and the node with the most over time."""
-    from matplotlib.figure import Figure
-
-    graph = models.graph_of(model)
-    filled, std, _ = models.fill(model, y, together, isinstance(model, Imputer))
-    y, filled, gaps = y.cpu(), filled.cpu(), y.isnan().cpu()
-    row, node = (int((gaps.sum(d) * ~gaps.all(d)).argmax()) for d in (1, 0))
-    figure = Figure(figsize=(11, 7), layout="constrained")
-    axes = figure.subplot_mosaic("ab;cc", height_ratios=[3, 2])
-    known = filled[row][~filled[row].isnan()]
-    limits = (float(known.min()), float(known.max())) if len(known) else None
-    for key, x, title in (("a", y, "observed"), ("b", filled, "filled")):
-        plot.signal(graph, x[row], ax=axes[key], title=f"Signal {row + 1}, {title}", limits=limits)
-
-    ax, at, missing = axes["c"], np.arange(1, len(y) + 1), gaps[:, node].numpy()
-    ax.plot(at, y[:, node], ".-", label="observed")
-    spread = None if std is None else 1.645 * std.cpu()[missing, node]
-    label = "filled" if std is None else "filled, with 90% interval"
-    ax.errorbar(at[missing], filled[missing, node], spread, fmt="o", markersize=3, label=label)
-    ax.set(xlabel="signal", ylabel="value")
-    ax.set_title(f"Node {names[node]}", parse_math=False)
-    ax.legend()
-    with atomic(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=100)
 
 
 def _ranges(numbers: list[int]) -> list[tuple[int, int]]:

@@ -15,7 +15,7 @@ from ..tables import output
 from ..tables.absent import Absent
 from ..tables.files.writers import Writer, open_writer, require_writable
 from ..tables.grid import Grid
-from . import models, report
+from . import models, picture, report
 from .job import Job
 from .models import Model
 from .options import Options
@@ -167,8 +167,7 @@ def _conclude(
         raise ValueError(f"Chunks are missing from {workspace.folder}. All ranks must share it.")
     lines = [report.method(job, model, series) for series, model in enumerate(fitted)]
     if options.plot is not None:
-        y = job.moved(job.readings.rows(0, 0, 200))
-        report.save_plot(options.plot, job.readings.names, fitted[0], y, job.together)
+        picture.save(options.plot, job, fitted[0])
     for kind, writer in reversed(writers.items()):
         scratch = workspace.folder if kind == "filled" else None
         with atomic(writer.path, scratch) as file:

@@ -85,6 +85,13 @@ def signal(
     return ax
 
 
+def mark(ax: Axes, graph: Graph, labels: dict[int, str]) -> None:
+    """Write labels beside some nodes of a graph that `signal` has drawn."""
+    points, box = _positions(graph), {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "0.5"}
+    for node, label in labels.items():
+        ax.annotate(label, points[node], (5, 5), textcoords="offset points", bbox=box, zorder=4)
+
+
 def _positions(graph: Graph) -> np.ndarray:
     points = layout(graph) if graph.coordinates is None else as_array(graph.coordinates)
     if points.shape[1] == 3:  # an oblique view, so that depth stays visible

@@ -1,0 +1,92 @@
+"""The picture of `dgff recover --plot`: a few stations over time, beside the map."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from .._files import atomic
+from ..imputation.imputer import Imputer
+from ..imputation.priors.holdout import Z_90
+from ..imputation.tabular import MARGIN
+from ..plot import nodes
+from ..plot.series import series
+from ..tables.table import Table
+from . import models
+from .job import Job
+
+_ROWS, _STATIONS, _STRETCHES_TRIED = 150, 4, 200
+
+
+def save(path: Path, job: Job, model: models.Model) -> None:
+    """Draw the first quantity, over a stretch and at stations that have both gaps and readings."""
+    from matplotlib.figure import Figure
+
+    start, stations = _choose(job)
+    y, own = job.readings.window(0, start, start + _ROWS, MARGIN * job.together)
+    found = models.fill(model, job.moved(y), job.together, isinstance(model, Imputer))
+    y, filled = y[own], found.values[own].cpu()
+    times, axis_name = _times(job.table, start, len(y))
+
+    figure = Figure(figsize=(14, 7.5), layout="constrained")
+    halves = figure.add_gridspec(1, 2, width_ratios=[2, 3])
+    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    if len(job.table.series) > 1:
+        figure.suptitle(job.table.series[0], parse_math=False)
+    gaps = y.isnan()
+    row = int((gaps.sum(1).minimum((~gaps).sum(1)) + (~gaps).any(1)).argmax())
+    known, graph = filled[row][~filled[row].isnan()], models.graph_of(model)
+    limits = (float(known.min()), float(known.max())) if len(known) else None
+    when = f"{axis_name} {_spelled(times[row])}".strip()
+    for ax, x, title in zip(left.subplots(2), (y, filled), ("Readings", "Filled"), strict=True):
+        nodes.signal(graph, x[row], ax=ax, title=f"{title}, {when}", limits=limits)
+    nodes.mark(ax, graph, dict(zip(stations, "ABCD", strict=False)))
+
+    axes = right.subplots(len(stations), sharex=True, squeeze=False)[:, 0]
+    for ax, node, letter in zip(axes, stations, "ABCD", strict=False):
+        values, band = filled[:, node].numpy(), None
+        if found.std is not None:
+            reach = Z_90 * found.std[own, node].cpu().numpy()
+            band = values - reach, values + reach
+        series(ax, times, y[:, node].numpy(), values, band)
+        ax.axvline(times[row], color="0.6", lw=0.8, ls=":", zorder=0)
+        ax.set_title(f"{letter}: {job.readings.names[node]}", loc="left", parse_math=False)
+    axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
+    axes[-1].set_xlabel(axis_name)
+    with atomic(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=100)
+
+
+def _choose(job: Job) -> tuple[int, list[int]]:
+    """The first row of the stretch to show, and the nodes."""
+    readings = job.readings
+
+    def merits(start: int) -> np.ndarray:
+        gaps = np.isnan(job.grid.read(0, start, start + _ROWS))
+        seen = (~gaps).sum(0)
+        # Nights and breaks that the output lacks are not worth a picture.
+        missing = (gaps & job.table.has_row[start : start + _ROWS, None]).sum(0)
+        return np.minimum(missing, seen / 2) + 0.1 * (missing > 0) + 1e-4 * seen
+
+    last = max(readings.length - _ROWS, 0)
+    starts = np.linspace(0, last, min(2 * last // _ROWS + 2, _STRETCHES_TRIED)).astype(int)
+    start = max(starts.tolist(), key=lambda start: np.sort(merits(start))[-_STATIONS:].sum())
+    best = np.argsort(-merits(start), kind="stable")[:_STATIONS]
+    return start, [readings.nodes[column] for column in sorted(best)]
+
+
+def _times(table: Table, start: int, count: int) -> tuple[np.ndarray, str]:
+    """The dates of some rows, and no name for the axis; or else their numbers."""
+    line, clock, rows = table.axis.line, table.roles.clock, np.arange(start, start + count)
+    if line is None or clock is None or not clock.is_calendar:
+        numbers = table.row_numbers[rows]
+        return (numbers, "row") if (np.diff(numbers) == 1).all() else (rows + 1, "step")
+    local = np.interp(rows, line.slots[line.order], line.times.local)
+    return local.round().astype(np.int64).astype("datetime64[us]"), ""
+
+
+def _spelled(time: np.generic) -> str:
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time, "auto")).replace("T", " ")
+    return str(time)
