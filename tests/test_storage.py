@@ -59,9 +59,6 @@ def test_stored_files_and_state_dicts_still_open_whole(path):
     name, fresh = path.stem.replace("-", " "), copy.deepcopy(made(path.stem.replace("-", " ")))
     loose = isinstance(module, dg.SparseRecovery)  # any point within its tolerance is right
     assert all(hasattr(module, key) for key in vars(fresh))
-    assert [key for key, _ in module.named_parameters()] == [
-        key for key, _ in fresh.named_parameters()
-    ]
 
     with torch.no_grad():  # so that only the state dict can give the result
         for x in (*fresh.parameters(), *fresh.buffers()):
@@ -72,6 +69,9 @@ def test_stored_files_and_state_dicts_still_open_whole(path):
     if name == "filter complex" and path.parent == VERSION_1:  # safetensors has no complex128
         state["response"] = torch.complex(*state["response"].unbind(-1))
     fresh.load_state_dict(state)
+    assert [key for key, _ in module.named_parameters()] == [
+        key for key, _ in fresh.named_parameters()
+    ]
     for opened in (module, fresh):
         found = output(opened, known["x"], known["mask"])
         assert_close(found, known[name], atol=1e-2 if loose else 1e-4, rtol=0)

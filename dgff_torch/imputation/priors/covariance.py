@@ -12,25 +12,29 @@ from ...filters.polynomial import Polynomial
 from ...frames.interpolated import LiDGFF
 from ...frames.laplacian import GFB
 from ...graphs.graph import Graph
+from ...solvers.eigen import gradient as eigen_gradient
 from ...storage import kinds
 from ...storage.storable import Storable
 
 
 class GraphCovariance(Storable, stored_as="GraphCovariance"):
-    """G (F diag(v(f)) F^T + D) G, with F the LiDGFF of a graph whose weights are learned.
+    """G (F diag(v(f)) F^T + D) G, with F the Fourier basis of a graph whose weights are learned.
 
-    G holds the nodes' gains and D their own noise. `mixing` is the logit of the share of the
-    variance that the LiDGFF's intermediate vectors carry.
+    G holds the nodes' gains and D their own noise. A stored one may have a LiDGFF for F, and then
+    `mixing` is the logit of the share of the variance that the intermediate vectors carry.
     """
 
     stores: ClassVar = {
-        "frame": kinds.Child(LiDGFF),
+        "frame": kinds.Child(GFB, LiDGFF),
         "response": kinds.Child(Polynomial),
         "given_weights": kinds.Floats("W"),
         **dict.fromkeys(("log_gains", "log_noise"), kinds.Floats("N")),
-        **dict.fromkeys(("knee", "mixing"), kinds.Floats("")),
+        "knee": kinds.Floats(""),
+        "mixing": kinds.Floats("") | kinds.NOTHING,
     }
 
+    frame: GFB | LiDGFF
+    mixing: Tensor | None
     given_weights: Tensor
     knee: Tensor
 
@@ -38,11 +42,11 @@ class GraphCovariance(Storable, stored_as="GraphCovariance"):
         super().__init__()
         size, weight = graph.num_nodes, graph.edge_weight.detach()
         learnable = Graph.from_edges(graph.edge_index, weight, size, learnable=True)
-        self.frame = LiDGFF(GFB(learnable), learnable=True)
+        self.frame = GFB(learnable)
         self.register_buffer("given_weights", learnable.raw_weights.detach().clone())
 
         # Variance falls as a power of the frequency, so the response is a function of its log.
-        frequencies = self.frame.basis.frequencies.detach()
+        frequencies = self.frame.frequencies.detach()
         positive = frequencies[frequencies > 0]
         knee = (
             torch.maximum(positive[0] / 2, positive[-1] / 1e4)
@@ -58,44 +62,97 @@ class GraphCovariance(Storable, stored_as="GraphCovariance"):
             start.sub_(self._variances(frequencies).mean().log())
         self.log_gains = nn.Parameter(weight.new_zeros(size))
         self.log_noise = nn.Parameter(weight.new_full((size,), -4.0))
-        self.mixing = nn.Parameter(weight.new_tensor(-1.0))
+        self.register_parameter("mixing", None)
+
+    @property
+    def basis(self) -> GFB:
+        """The Fourier basis, whose graph holds the learned weights."""
+        basis = self.frame.basis if isinstance(self.frame, LiDGFF) else self.frame
+        assert isinstance(basis, GFB)
+        return basis
 
     @full_precision
-    def forward(self, interpolated: bool = True) -> Tensor:
-        """The covariance, on the LiDGFF or on its basis alone."""
-        frame = self.frame if interpolated else self.frame.basis
-        matrix, variances = frame.matrix, self._variances(frame.frequencies)
-        if interpolated:
+    def forward(self) -> Tensor:
+        """The covariance."""
+        matrix, variances = self.frame.matrix, self._variances(self.frame.frequencies)
+        if self.mixing is not None:
             between = torch.arange(len(variances), device=matrix.device) % 2
             variances = variances * torch.sigmoid(self.mixing * (2 * between - 1))
-        gains = self.log_gains.exp()
-        return (
-            ((matrix * variances) @ matrix.mT + self.log_noise.exp().diag())
-            * gains
-            * gains[:, None]
-        )
+        return self._assembled(matrix, variances)
+
+    def draft(self) -> Tensor:
+        """The covariance for one step of a fit.
+
+        Weights that are about to move again need neither canonical eigenvectors nor float64 ones.
+        """
+        basis = self.basis
+        if not basis.training_now:
+            values, vectors = basis.decomposition()
+        else:
+            laplacian = basis.laplacian(self.knee)
+            values, vectors = torch.linalg.eigh(laplacian.dense().detach().float())
+            values, vectors = values.clamp_min(0).to(self.knee), vectors.to(self.knee)
+            values, vectors = eigen_gradient.attach(laplacian, values, vectors)
+        return self._assembled(vectors, self._variances(values))
 
     def white_noise(self) -> Tensor:
         """The part of each node's variance that it shares with no other."""
-        floor = self._variances(self.frame.basis.frequencies).min() * torch.sigmoid(-self.mixing)
+        floor = self._variances(self.basis.frequencies).min()
+        if self.mixing is not None:
+            floor = floor * torch.sigmoid(-self.mixing)
         return (self.log_noise.exp() + floor) * (2 * self.log_gains).exp()
 
-    def loss(self, moments: Tensor, count: int, interpolated: bool) -> Tensor:
+    def loss(self, draft: Tensor, moments: Tensor, count: int) -> Tensor:
         """Twice the negative log posterior per row, given the second moments of `count` rows."""
-        fit = _Misfit.apply(self(interpolated), moments)
         spreads = (
-            (self.frame.basis.graph.raw_weights - self.given_weights, 1.0),
+            (self.basis.graph.raw_weights - self.given_weights, 1.0),
             (self.log_noise, 1.0),
             (self.log_gains, 4.0),
         )
         prior = sum(strength * (x - x.mean()).square().sum() for x, strength in spreads)
-        return fit + (prior + self.frame.tilt.square().sum()) / count
+        return _Misfit.apply(draft, moments) + prior / count
+
+    def paced_parameters(self) -> list[dict[str, Any]]:
+        """Groups for an optimiser, each with the `pace` by which to multiply its learning rate.
+
+        The likelihood is sharp in the gains, and the response starts furthest from its optimum.
+        """
+        paces = (
+            (self.basis.graph.raw_weights, 1.0),
+            (self.response.coefficients, 1.5),
+            (self.log_noise, 0.7),
+            (self.log_gains, 0.15),
+        )
+        return [{"params": [x], "pace": pace} for x, pace in paces]
+
+    def _assembled(self, vectors: Tensor, variances: Tensor) -> Tensor:
+        gains = self.log_gains.exp()
+        shared = (vectors * variances) @ vectors.mT
+        return (shared + self.log_noise.exp().diag()) * gains * gains[:, None]
 
     def _variances(self, frequencies: Tensor) -> Tensor:
         return self.response(torch.log1p(frequencies / self.knee))
 
     def _sizes(self) -> kinds.Sizes:
-        return {"N": self.frame.num_nodes, "W": self.frame.basis.graph.raw_weights.numel()}
+        return {"N": self.frame.num_nodes, "W": self.basis.graph.raw_weights.numel()}
+
+    def _is_consistent(self) -> bool:
+        if isinstance(self.frame, LiDGFF):
+            return self.mixing is not None and isinstance(self.frame.basis, GFB)
+        return self.mixing is None
+
+    def _make_room(self, state: dict[str, Any], prefix: str) -> None:
+        if prefix + "knee" not in state or (prefix + "mixing" in state) == (
+            self.mixing is not None
+        ):
+            return
+        if self.mixing is not None:
+            self.frame, self.mixing = self.basis, None
+            return
+        trains = self.log_gains.requires_grad
+        self.frame = LiDGFF(self.basis, learnable=True)
+        self.frame.tilt.requires_grad_(trains)
+        self.mixing = nn.Parameter(self.knee.new_zeros(()), trains)
 
 
 class _Misfit(torch.autograd.Function):

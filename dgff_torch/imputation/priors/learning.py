@@ -6,8 +6,8 @@ and S the sample covariance. One round is
     expect:    complete each row under C, and take S from the completed rows
     maximise:  a few Adam steps on log det G + trace(G^-1 S), and the penalties on G's parameters
 
-The fit has three stages of such rounds: for the edge weights, for the angles of the intermediate
-vectors, and a last one on all cells. After each of the first two, held-out cells choose the share.
+The fit has three stages of such rounds: one for all of G, one that leaves the edge weights be, and
+a last one on all cells. After each of the first two, held-out cells choose the share.
 """
 
 from __future__ import annotations
@@ -19,7 +19,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...solvers.linear.completion import completed
 from ...solvers.linear.conditioning import condition
+from ...solvers.prox import dot
 from .bridge import straight
 from .harmonic import Harmonic
 from .holdout import Holdout
@@ -28,19 +30,23 @@ from .prior import Estimate
 
 
 class _Stage(NamedTuple):
-    """Rounds of one expectation step and so many gradient steps, from this learning rate down."""
+    """Rounds of one expectation step and so many gradient steps, from this learning rate down.
+
+    `effort` is the share of the affordable rows whose conditional covariances a round finds.
+    """
 
     rounds: int
     steps: int
     rate: float
+    effort: float
 
 
 # More rounds and steps fit closer, in proportionate time. Each stage starts nearer to its optimum
 # than the one before, and so takes a lower rate.
-_EDGES, _ANGLES, _FINAL = _Stage(5, 9, 0.2), _Stage(2, 12, 0.08), _Stage(3, 3, 0.03)
-ROUNDS = _EDGES.rounds + _ANGLES.rounds + _FINAL.rounds + 1
+_EDGES, _NODES, _FINAL = _Stage(6, 3, 0.4, 0.25), _Stage(1, 2, 0.06, 1), _Stage(3, 1, 0.03, 1)
+ROUNDS = _EDGES.rounds + _NODES.rounds + _FINAL.rounds + 1
 # Adam's memory is short, as a stage is: noisier steps, but they follow a target that moves.
-_BETAS = (0.8, 0.95)
+_BETAS = (0.6, 0.6)
 
 # With more folds each is judged by a sample more like the final one, at a factorisation each.
 _FOLDS = 4
@@ -50,9 +56,9 @@ _SHARES = (0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.998, 0.9997)
 # though too high a factor would trust the sample's noise.
 _BOLDER = 2.5
 
-# Rows times the cube of the size of their factorisations: about half a second's work. Beyond it
-# rows are skipped, which trades noise for time, but never down to fewer than _LEAST_ROWS.
-_AFFORDABLE, _LEAST_ROWS = 3e9, 50
+# Entries of the blocks that one fold may invert: a tenth of a second's work. Beyond it rows are
+# skipped, which trades noise for time, but never down to fewer than _LEAST_ROWS.
+_AFFORDABLE, _LEAST_ROWS = 1.5e6, 40
 
 # A node's readings are equal if their spread is within this share of their mean: mere rounding.
 _ROUNDING = 1e-13
@@ -94,22 +100,21 @@ class Learner:
     ) -> None:
         self.prior, self.harmonic = Learned(harmonic.graph, temporal), harmonic
         self.generator, self.tick = generator, tick
-        self.interpolated = False
         self.folds: list[_Moments] = []
+        # The latest completion of the rows, from which the next starts, and how many there were.
+        self.completion: Tensor | None = None
+        self.passes = 0
 
     def validate(self, holdout: Holdout) -> Estimate:
         """Fit to the cells that are kept, choose the settings, and estimate the held-out cells."""
         prior, y, kept = self.prior, holdout.y, holdout.kept
         self._start(y, kept)
         self._rounds(y, kept, _EDGES)
+        prior.model.basis.requires_grad_(False)
         self._choose_share(holdout)
-        # Eigenvectors swap and flip while the weights move, so the angles come after them.
-        prior.model.frame.basis.requires_grad_(False)
-        self.interpolated = True
-        self._rounds(y, kept, _ANGLES)
+        self._rounds(y, kept, _NODES)
         self._choose_share(holdout)
-        share = float(prior.sample_share)
-        estimate = self._out_of_fold(holdout, len(holdout.rows), share, variance=True)
+        estimate = self._out_of_fold(holdout, float(prior.sample_share), variance=True)
         if prior.dynamics is not None:
             estimate = self._add_dynamics(holdout, estimate)
         self.tick()
@@ -137,7 +142,7 @@ class Learner:
         assert guessed.variance is not None
         self.prior.means.copy_(guessed.values)
         self.prior.doubt = guessed.variance.nan_to_num(posinf=0)
-        self.prior.sample = self.prior.model(False)
+        self.prior.sample = self.prior.model.draft()
 
     def _scales(self, means: Tensor, spread: Tensor, count: Tensor) -> Tensor:
         """Shrink each node's log spread towards the median, by n / (n + _PRIOR_READINGS).
@@ -154,21 +159,25 @@ class Learner:
     def _rounds(self, y: Tensor, observed: Tensor, stage: _Stage) -> None:
         """Run a stage. Its learning rate holds for the first half, then falls linearly to zero."""
         prior, count = self.prior, int(observed.any(-1).sum())
-        optimiser = torch.optim.Adam(prior.model.parameters(), stage.rate, betas=_BETAS)
+        optimiser = torch.optim.Adam(prior.model.paced_parameters(), betas=_BETAS)
         for i in range(stage.rounds):
-            self._update_sample(y, observed)
             for j in range(stage.steps):
+                draft = prior.model.draft()
+                if j == 0:
+                    self._update_sample(draft, y, observed, stage.effort)
                 progress = (i * stage.steps + j) / (stage.rounds * stage.steps)
-                optimiser.param_groups[0]["lr"] = stage.rate * min(1, 2 * (1 - progress))
+                for group in optimiser.param_groups:
+                    group["lr"] = group["pace"] * stage.rate * min(1, 2 * (1 - progress))
                 optimiser.zero_grad()
-                prior.model.loss(prior.sample, count, self.interpolated).backward()
+                prior.model.loss(draft, prior.sample, count).backward()
                 optimiser.step()
             self.tick()
 
     @torch.no_grad()
-    def _update_sample(self, y: Tensor, observed: Tensor) -> None:
+    def _update_sample(self, draft: Tensor, y: Tensor, observed: Tensor, effort: float) -> None:
         """Take S and the observed nodes' means from the completed rows, and centre the folds."""
-        prior, folds = self.prior, self._expect(y, observed)
+        prior = self.prior
+        folds = self._expect(blend(draft, prior.sample, prior.sample_share), y, observed, effort)
         shift, prior.sample = _pooled(folds)
         shift = shift * observed.any(0).any(0)
         prior.means.add_(shift * prior.scales)
@@ -177,24 +186,28 @@ class Learner:
     def _covariance(self) -> tuple[Tensor, Tensor]:
         """C and its inverse."""
         prior = self.prior
-        return blend(prior.model(self.interpolated), prior.sample, prior.sample_share)
+        return blend(prior.model(), prior.sample, prior.sample_share)
 
-    def _expect(self, y: Tensor, observed: Tensor) -> list[_Moments]:
+    def _expect(
+        self, matrices: tuple[Tensor, Tensor], y: Tensor, observed: Tensor, effort: float
+    ) -> list[_Moments]:
         """The expected moments of each fold of consecutive rows. Rough rows weigh less.
 
         A row with m readings, completed to x with squared Mahalanobis length d, adds w, w x and
         w x x^T + Cov(x | readings), where w = (FREEDOM + 2 m) / (FREEDOM + m + d).
         """
-        matrices, folds = self._covariance(), []
         z, observed = (x.flatten(0, 1) for x in self.prior.standardised(y, observed))
+        start = z if self.completion is None else self.completion
+        self.completion, self.passes, folds = torch.zeros_like(z), self.passes + 1, []
         fold = torch.arange(len(z), device=z.device) * _FOLDS // len(z)
         for f in range(_FOLDS):
             rows = (fold == f) & observed.any(-1)
             seen = observed[rows]
-            x, length, doubt = _completed(matrices, z[rows], seen)
+            x, doubt = _expected(matrices, z[rows], seen, start[rows], effort, self.passes)
+            self.completion[rows] = x
             # A Student-t's weights, tempered: at full strength they slow the iteration down.
             count = seen.sum(-1, keepdim=True)
-            weight = (FREEDOM + 2 * count) / (FREEDOM + count + length)
+            weight = (FREEDOM + 2 * count) / (FREEDOM + count + dot(x @ matrices[1], x))
             folds.append(_Moments(weight.sum(), (weight * x).sum(0), (weight * x).mT @ x + doubt))
         return folds
 
@@ -202,11 +215,11 @@ class Learner:
     def _choose_share(self, holdout: Holdout) -> None:
         """Walk downhill to the sample covariance's best share: the error has one minimum."""
         kept = holdout.kept.flatten(0, 1)
-        few = holdout.thinned(max(len(kept) // _stride(kept), 1))
+        few = holdout.thinned(max(len(kept) // _stride(kept, 2 * _FOLDS), 1))
 
         @functools.cache
         def error(i: int) -> float:
-            return few.error(self._out_of_fold(few, len(kept), _SHARES[i], variance=False).values)
+            return few.error(self._out_of_fold(few, _SHARES[i], variance=False).values)
 
         i = _SHARES.index(float(self.prior.sample_share))
         for step in (1, -1):
@@ -215,19 +228,24 @@ class Learner:
         self.prior.sample_share.fill_(_SHARES[i])
 
     @torch.no_grad()
-    def _out_of_fold(self, holdout: Holdout, length: int, share: float, variance: bool) -> Estimate:
-        """Fill rows of a table of this length, each with the sample covariance of other folds."""
-        structured = self.prior.model(self.interpolated)
+    def _out_of_fold(self, holdout: Holdout, share: float, variance: bool) -> Estimate:
+        """Fill some or all of the table's rows, each with the sample covariance of other folds."""
+        assert self.completion is not None
+        structured, start = self.prior.model.draft(), self.completion[holdout.rows]
         z, kept = (x.flatten(0, 1) for x in self.prior.standardised(holdout.y, holdout.kept))
         x, spread = z.clone(), torch.zeros_like(z)
         for f in range(_FOLDS):
-            rows = (holdout.rows * _FOLDS // length == f).nonzero()[:, 0]
+            rows = (holdout.rows * _FOLDS // len(self.completion) == f).nonzero()[:, 0]
             shift, sample = _pooled(self.folds[:f] + self.folds[f + 1 :])
-            centred = (z[rows] - shift) * kept[rows]
-            found = condition(*blend(structured, sample, share), centred, kept[rows], variance)
-            x[rows] = found.mean + shift
-            if found.variance is not None:
+            matrices, centred = blend(structured, sample, share), (z[rows] - shift) * kept[rows]
+            if variance:
+                found = condition(*matrices, centred, kept[rows], variance=True)
+                assert found.variance is not None
+                x[rows] = found.mean
                 spread[rows] = found.variance * row_scale(structured, found.mean, kept[rows])
+            else:
+                x[rows] = completed(*matrices, centred, kept[rows], start[rows] - shift)
+            x[rows] += shift
         return self.prior.restored(x.view_as(holdout.y), spread.view_as(holdout.y))
 
     @torch.no_grad()
@@ -263,24 +281,32 @@ class Learner:
             dynamics.fit(x, covariance)
 
 
-def _stride(observed: Tensor) -> int:
-    """Every how many rows to take, where some of them will do and all would be slow."""
-    width = min(int(observed.sum()), int((~observed).sum())) / max(len(observed), 1)
-    return max(min(int(len(observed) * width**3 / _AFFORDABLE), len(observed) // _LEAST_ROWS), 1)
+def _stride(observed: Tensor, effort: float) -> int:
+    """Every how many rows to factorise, where some of them will do and all would be slow."""
+    gaps = (~observed).sum(-1)
+    entries = float(torch.minimum(gaps, observed.shape[-1] - gaps).square().sum())
+    most = len(observed) / (effort * _LEAST_ROWS)
+    return max(int(min(entries / (effort * _AFFORDABLE), most)), 1)
 
 
-def _completed(
-    matrices: tuple[Tensor, Tensor], z: Tensor, observed: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Conditional means, squared Mahalanobis lengths, and the sum of conditional covariances."""
-    stride = _stride(observed)
-    x, length, _, doubt = condition(*matrices, z[::stride], observed[::stride], total=True)
+def _expected(
+    matrices: tuple[Tensor, Tensor],
+    z: Tensor,
+    observed: Tensor,
+    start: Tensor,
+    effort: float,
+    turn: int,
+) -> tuple[Tensor, Tensor]:
+    """Conditional means, and the sum of conditional covariances. Rows take turns at the second."""
+    stride = _stride(observed, effort)
+    few = slice(turn % stride, None, stride)
+    x, _, _, doubt = condition(*matrices, z[few], observed[few], total=True)
     assert doubt is not None
     if stride > 1:  # scale the sum up by how often each node is missing in all rows
-        x, length, _, _ = condition(*matrices, z, observed)
-        factor = ((~observed).sum(0) / (~observed[::stride]).sum(0).clamp_min(1)).sqrt().to(z)
+        x = completed(*matrices, z, observed, start)
+        factor = ((~observed).sum(0) / (~observed[few]).sum(0).clamp_min(1)).sqrt().to(z)
         doubt = doubt * factor * factor[:, None]
-    return x, length, doubt
+    return x, doubt
 
 
 def _pooled(folds: list[_Moments]) -> tuple[Tensor, Tensor]:

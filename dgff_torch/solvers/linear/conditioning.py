@@ -11,8 +11,8 @@ from torch import Tensor
 from ..._transforms import readable
 from ..prox import dot
 
-# Entries of the small matrices that are factorised together: memory and padding against calls.
-_BLOCK = 2**20
+# Entries of the small matrices that are factorised together: the cache and padding against calls.
+_BLOCK_ON_CPU, _BLOCK = 2**17, 2**22
 
 
 class Conditional(NamedTuple):
@@ -132,7 +132,9 @@ class _Gathered:
 
 
 def _solved(factor: Tensor, side: Tensor) -> Tensor:
-    return torch.cholesky_solve(side[..., None], factor)[..., 0]
+    # torch.cholesky_solve would copy the factors, which takes longer than the solves.
+    half = torch.linalg.solve_triangular(factor, side[..., None], upper=False)
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True)[..., 0]
 
 
 def _factorised(matrix: Tensor, chosen: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
@@ -148,22 +150,29 @@ def _factorised(matrix: Tensor, chosen: Tensor) -> Iterator[tuple[Tensor, Tensor
         return
     counts, order = chosen.sum(-1).sort(descending=True)
     widths, start = counts[counts > 0].tolist(), 0
+    if not widths:
+        return
+    places = torch.arange(widths[0], device=chosen.device)
+    index = (~chosen[order]).to(torch.uint8).argsort(stable=True)[:, : len(places)]
+    valid = places < counts[:, None]
+    # Padding points into an identity beside the matrix, so that one gather makes a whole block.
+    padded = torch.block_diag(matrix, matrix.new_ones(len(places)).diag())
+    source = torch.where(valid, index, len(matrix) + places)
+    valid, entries = valid.to(matrix.real.dtype), _BLOCK_ON_CPU if matrix.is_cpu else _BLOCK
     while start < len(widths):
         width = widths[start]
-        end = min(start + max(_BLOCK // width**2, 1), len(widths))
-        rows, start = order[start:end], end
-        index = (~chosen[rows]).to(torch.uint8).argsort(stable=True)[:, :width]
-        valid = chosen[rows[:, None], index].to(matrix.real.dtype)
-        entries = matrix.flatten().index_select(0, _flat(index, len(matrix)).flatten())
-        block = entries.view(-1, width, width) * valid[:, None] * valid[..., None]
-        block.diagonal(dim1=-2, dim2=-1).add_(1 - valid)
-        yield rows[:, None], index, valid, torch.linalg.cholesky(block.mH)
+        end = min(start + max(entries // width**2, 1), len(widths))
+        part, rows, start = (slice(start, end), slice(width)), order[start:end, None], end
+        block = padded.flatten().index_select(0, _flat(source[part], len(padded)))
+        yield rows, index[part], valid[part], torch.linalg.cholesky(block.view(-1, width, width).mH)
 
 
 def _flat(index: Tensor, size: int) -> Tensor:
-    return index[..., None] * size + index[:, None]
+    """Where the blocks of these entries (b, n) lie in a flattened matrix, one after the other."""
+    index = index.int() if size**2 < 2**31 else index
+    return ((index * size)[..., None] + index[:, None]).flatten()
 
 
 def _add_blocks(total: Tensor, blocks: Tensor, index: Tensor, valid: Tensor) -> None:
     blocks.diagonal(dim1=-2, dim2=-1).mul_(valid)
-    total.view(-1).index_add_(0, _flat(index, len(total)).flatten(), blocks.mT.flatten())
+    total.view(-1).index_add_(0, _flat(index, len(total)), blocks.mT.flatten())

@@ -25,7 +25,7 @@ _NEAR_GOAL = 30
 
 
 def conjugate_gradients(
-    apply: Map, b: Tensor, tol: float, max_iter: int, precondition: Map | None = None
+    apply: Map, b: Tensor, tol: Tensor | float, max_iter: int, precondition: Map | None = None
 ) -> tuple[Tensor, Tensor]:
     """Solve A x = b for positive definite A. Return x, and which rows converged, (..., 1)."""
     x, r = torch.zeros_like(b), b.clone()
