@@ -20,8 +20,7 @@ import torch
 from torch import Tensor
 
 from ...solvers.linear.completion import completed
-from ...solvers.linear.conditioning import condition
-from ...solvers.prox import dot
+from ...solvers.linear.conditioning import at_entries, condition
 from .bridge import straight
 from .harmonic import Harmonic
 from .holdout import Holdout
@@ -56,8 +55,8 @@ _SHARES = (0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.998, 0.9997)
 # though too high a factor would trust the sample's noise.
 _BOLDER = 2.5
 
-# Entries of the blocks that one fold may invert: a tenth of a second's work. Beyond it rows are
-# skipped, which trades noise for time, but never down to fewer than _LEAST_ROWS.
+# Entries of the blocks that one fold may invert, and the fewest rows, both at full effort. Beyond
+# them rows are skipped, which trades noise for time.
 _AFFORDABLE, _LEAST_ROWS = 1.5e6, 40
 
 # A node's readings are equal if their spread is within this share of their mean: mere rounding.
@@ -203,11 +202,11 @@ class Learner:
         for f in range(_FOLDS):
             rows = (fold == f) & observed.any(-1)
             seen = observed[rows]
-            x, doubt = _expected(matrices, z[rows], seen, start[rows], effort, self.passes)
+            x, length, doubt = _expected(matrices, z[rows], seen, start[rows], effort, self.passes)
             self.completion[rows] = x
             # A Student-t's weights, tempered: at full strength they slow the iteration down.
             count = seen.sum(-1, keepdim=True)
-            weight = (FREEDOM + 2 * count) / (FREEDOM + count + dot(x @ matrices[1], x))
+            weight = (FREEDOM + 2 * count) / (FREEDOM + count + length)
             folds.append(_Moments(weight.sum(), (weight * x).sum(0), (weight * x).mT @ x + doubt))
         return folds
 
@@ -229,24 +228,27 @@ class Learner:
 
     @torch.no_grad()
     def _out_of_fold(self, holdout: Holdout, share: float, variance: bool) -> Estimate:
-        """Fill some or all of the table's rows, each with the sample covariance of other folds."""
+        """Fill some or all of the table's rows, each with the sample covariance of other folds.
+
+        Only the held cells get a variance.
+        """
         assert self.completion is not None
         structured, start = self.prior.model.draft(), self.completion[holdout.rows]
         z, kept = (x.flatten(0, 1) for x in self.prior.standardised(holdout.y, holdout.kept))
-        x, spread = z.clone(), torch.zeros_like(z)
+        held = holdout.held.flatten(0, 1)
+        x, shifts, spread = (torch.zeros_like(z) for _ in range(3))
         for f in range(_FOLDS):
             rows = (holdout.rows * _FOLDS // len(self.completion) == f).nonzero()[:, 0]
             shift, sample = _pooled(self.folds[:f] + self.folds[f + 1 :])
             matrices, centred = blend(structured, sample, share), (z[rows] - shift) * kept[rows]
             if variance:
-                found = condition(*matrices, centred, kept[rows], variance=True)
-                assert found.variance is not None
-                x[rows] = found.mean
-                spread[rows] = found.variance * row_scale(structured, found.mean, kept[rows])
+                x[rows], spread[rows] = at_entries(*matrices, centred, kept[rows], held[rows])
             else:
-                x[rows] = completed(*matrices, centred, kept[rows], start[rows] - shift)
-            x[rows] += shift
-        return self.prior.restored(x.view_as(holdout.y), spread.view_as(holdout.y))
+                x[rows] = completed(*matrices, centred, kept[rows], start[rows] - shift)[0]
+            shifts[rows] = shift
+        if variance:
+            spread *= row_scale(structured, x, kept)
+        return self.prior.restored((x + shifts).view_as(holdout.y), spread.view_as(holdout.y))
 
     @torch.no_grad()
     def _add_dynamics(self, holdout: Holdout, alone: Estimate) -> Estimate:
@@ -296,17 +298,20 @@ def _expected(
     start: Tensor,
     effort: float,
     turn: int,
-) -> tuple[Tensor, Tensor]:
-    """Conditional means, and the sum of conditional covariances. Rows take turns at the second."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Conditional means, squared Mahalanobis lengths, and the sum of conditional covariances.
+
+    The sum may come from only some of the rows, and from others at the next turn.
+    """
     stride = _stride(observed, effort)
     few = slice(turn % stride, None, stride)
-    x, _, _, doubt = condition(*matrices, z[few], observed[few], total=True)
+    x, length, _, doubt = condition(*matrices, z[few], observed[few], total=True)
     assert doubt is not None
     if stride > 1:  # scale the sum up by how often each node is missing in all rows
-        x = completed(*matrices, z, observed, start)
+        x, length = completed(*matrices, z, observed, start)
         factor = ((~observed).sum(0) / (~observed[few]).sum(0).clamp_min(1)).sqrt().to(z)
         doubt = doubt * factor * factor[:, None]
-    return x, doubt
+    return x, length, doubt
 
 
 def _pooled(folds: list[_Moments]) -> tuple[Tensor, Tensor]:

@@ -54,9 +54,10 @@ class Sparse(Prior, stored_as="Sparse"):
         return Estimate(values, self.error.square().expand_as(values))
 
     def _try(self, holdout: Holdout, noise: float) -> float:
-        eps = noise * holdout.kept.sum(-1).sqrt()
-        quick = SparseRecovery(self.recovery.frame, eps)
-        return holdout.error(quick(holdout.y, holdout.kept))
+        # Float32 is several times as quick, and in this unit it holds any readings.
+        unit = float(holdout.y.abs().max()) or 1.0
+        quick = SparseRecovery(self.recovery.frame, noise / unit * holdout.kept.sum(-1).sqrt())
+        return holdout.error(quick((holdout.y / unit).float(), holdout.kept).to(holdout.y) * unit)
 
     @property
     def num_nodes(self) -> int:

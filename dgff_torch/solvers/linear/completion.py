@@ -9,13 +9,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..prox import norm
+from ..prox import dot, norm
 from .conditioning import condition
 from .conjugate import conjugate_gradients
 from .matmul import repeated_product
 
 # The root mean square residual that will do, in conditional standard deviations of the entries.
-_RESIDUAL = 3e-3
+_RESIDUAL = 1e-2
 # A factorisation takes as long as so many steps, times the squared share of the nodes in it.
 _STEPS_PER_FACTOR = 250
 # Below either, factorising is as quick: steps that it would pay for, and entries of all its blocks.
@@ -23,22 +23,21 @@ _LEAST_STEPS, _LEAST_ENTRIES = 10, 2**18
 
 
 def completed(
-    covariance: Tensor, precision: Tensor, y: Tensor, observed: Tensor, start: Tensor | None = None
-) -> Tensor:
-    """Rows (B, N) with their hidden entries, which are zero in y, at their conditional means.
+    covariance: Tensor, precision: Tensor, y: Tensor, observed: Tensor, start: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The means (B, N) and squared Mahalanobis lengths (B, 1) of `condition`, without derivatives.
 
-    Rows that do not converge from `start` in the time of a factorisation get one. No derivative
-    passes through.
+    Rows that do not converge from `start` in the time of a factorisation get one.
     """
     hidden, size = ~observed, y.shape[-1]
     width = torch.minimum(hidden.sum(-1), observed.sum(-1))
     entries = int(width.square().sum())
     steps = _STEPS_PER_FACTOR * entries // max(y.numel() * size, 1)
     if entries < _LEAST_ENTRIES or steps < _LEAST_STEPS:
-        return condition(covariance, precision, y, observed).mean
+        return condition(covariance, precision, y, observed)[:2]
 
     # The correction alone is found in float32, in the units that give the matrix a unit diagonal.
-    x = y if start is None else torch.where(observed, y, start)
+    x = torch.where(observed, y, start)
     unit, free = precision.diagonal().rsqrt(), hidden.float()
     product = repeated_product((precision * unit * unit[:, None]).float())
     residual = -(x @ precision * unit).float() * free
@@ -49,6 +48,8 @@ def completed(
         lambda v: product(v).mul_(free), residual * (reachable & (tol < 1)), tol, steps
     )
     x = torch.addcmul(x, step.to(x), unit)
+    length = dot(x, x @ precision)
     left = ~(converged & reachable)[:, 0]
-    x[left] = condition(covariance, precision, y[left], observed[left]).mean
-    return x
+    if left.any():
+        x[left], length[left] = condition(covariance, precision, y[left], observed[left])[:2]
+    return x, length

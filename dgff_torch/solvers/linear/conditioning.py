@@ -107,6 +107,26 @@ def condition(
     return from_precision(precision, y, observed, variance, total)
 
 
+def at_entries(
+    covariance: Tensor, precision: Tensor, y: Tensor, observed: Tensor, wanted: Tensor
+) -> tuple[Tensor, Tensor]:
+    """All the means, but only the variances of the `wanted` hidden entries, and zeros elsewhere.
+
+    With those last in a block, their covariance is the inverse of the factor's last corner alone.
+    """
+    if 2 * observed.sum() < observed.numel():
+        found = from_covariance(covariance, y, observed, variance=True)
+        assert found.variance is not None
+        return found.mean, found.variance * wanted
+    force, fills, variances = -y @ precision, _Gathered(y), _Gathered(y)
+    for rows, index, valid, factor in _factorised(precision, ~observed, last=wanted):
+        fills.put(rows, index, _solved(factor, force[rows, index] * valid))
+        if places := wanted[rows, index].any(0).nonzero().flatten().tolist():
+            corner = torch.cholesky_inverse(factor[:, places[0] :, places[0] :])
+            variances.put(rows, index[:, places[0] :], corner.diagonal(dim1=-2, dim2=-1))
+    return y + fills.whole(), variances.whole() * wanted
+
+
 class _Gathered:
     """A table of zeros, whose rows arrive in pieces. Writing in place would fail in vmap."""
 
@@ -137,10 +157,13 @@ def _solved(factor: Tensor, side: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mH, half, upper=True)[..., 0]
 
 
-def _factorised(matrix: Tensor, chosen: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+def _factorised(
+    matrix: Tensor, chosen: Tensor, last: Tensor | None = None
+) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
     """Cholesky factors of each row's chosen block, padded with the identity, some rows at a time.
 
     Also yields which rows (b, 1), their chosen entries (b, n), and which of those are no padding.
+    Entries flagged in `last` come after the other chosen ones.
     """
     if not readable(chosen):  # no shape may depend on it, so every block is padded to full size
         valid = chosen.to(matrix.real.dtype)
@@ -153,7 +176,8 @@ def _factorised(matrix: Tensor, chosen: Tensor) -> Iterator[tuple[Tensor, Tensor
     if not widths:
         return
     places = torch.arange(widths[0], device=chosen.device)
-    index = (~chosen[order]).to(torch.uint8).argsort(stable=True)[:, : len(places)]
+    rank = 2 * (~chosen).to(torch.uint8) + (0 if last is None else last)
+    index = rank[order].argsort(stable=True)[:, : len(places)]
     valid = places < counts[:, None]
     # Padding points into an identity beside the matrix, so that one gather makes a whole block.
     padded = torch.block_diag(matrix, matrix.new_ones(len(places)).diag())
