@@ -13,7 +13,7 @@ from .._files import atomic
 from ..imputation.tabular import MARGIN
 from ..tables import output
 from ..tables.absent import Absent
-from ..tables.files.writers import Writer, open_writer, require_writable
+from ..tables.files.writers import TextWriter, Writer, open_writer, require_writable
 from ..tables.grid import Grid
 from . import models, picture, report
 from .job import Job
@@ -85,7 +85,7 @@ def _prepare(job: Job, workspace: Workspace, results: dict[str, Grid]) -> None:
     job.place()
     if not workspace.reports():
         for grid in results.values():
-            grid.clear()
+            grid.reserve()
     for series in range(job.table.shape[0]):
         if job.loaded is None and not workspace.model(series).exists():
             job.fit(series, workspace.model(series))
@@ -136,10 +136,10 @@ def _write_parts(
     ranks: Ranks,
 ) -> int:
     """Write this rank's share of the output's pieces. Return how many there are in all."""
-    index = -1
+    index, as_text = -1, isinstance(writers["filled"], TextWriter)
     for index, piece in enumerate(absent.merged()):
         if index % ranks.count == ranks.rank:
-            outputs = {"filled": output.filled(job.table, piece, results["filled"])}
+            outputs = {"filled": output.filled(job.table, piece, results["filled"], as_text)}
             if "std" in results:
                 outputs["std"] = output.deviations(
                     job.table, piece, outputs["filled"], results["std"]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from . import numbers
+from . import digits
 from .output import Output
 from .sheet import Block, HeldSheet
 from .table import Table
@@ -141,7 +141,7 @@ def _refilled(column: pd.Series, values: np.ndarray, changed: np.ndarray, std: b
     elif dtype.kind != "O" or (
         pd.api.types.is_string_dtype(dtype) and not pd.api.types.is_object_dtype(dtype)
     ):
-        cells[known] = numbers.render(numbers.rounded(fills), ".").to_pylist()
+        cells[known] = digits.render(fills).to_pylist()
     else:
         cells[known] = fills
     return _as(pd.Series(cells, dtype=object), dtype)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -28,6 +30,15 @@ class Grid:
         with self.path.open("wb") as file:
             for start in range(0, self.size, _PIECE):
                 file.write(gaps[: self.size - start].data)
+
+    def reserve(self) -> None:
+        """Like `clear`, for a grid whose every cell will be written before it is read."""
+        assert self.path is not None
+        if sys.platform == "linux":
+            # Whatever goes wrong, writing the file out will get round it or report it.
+            with contextlib.suppress(OSError), self.path.open("wb") as file:
+                return os.posix_fallocate(file.fileno(), 0, 8 * self.size)
+        self.clear()
 
     @property
     def cells(self) -> np.ndarray:

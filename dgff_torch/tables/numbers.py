@@ -1,4 +1,4 @@
-"""Cells to numbers and back, a whole array at a time."""
+"""Cells to numbers, a whole array at a time."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 
 from . import cells
 from .hints import Hints
+from .spans import layout
 
 #: Names a cell by its index, for a message.
 Place = Callable[[int], str]
 
-_DIGITS = 10
 _PLAIN = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 _CENSORED = r"^[<>≤≥]=? ?"
 _OTHER = {".": ",", ",": "."}
@@ -43,10 +43,14 @@ class Notation:
         self._small: set[str] = set()  # whole numbers below 1000, which need no mark
         self._hundreds = self._has_codes = False
 
+    @property
+    def rival(self) -> str | None:
+        """Once a decimal mark is proven, the other: only cells that have it can tell more."""
+        return next((_OTHER[mark] for mark in ".," if self._decimals[mark]), None)
+
     def learn(self, text: pa.Array) -> None:
         """Gather evidence from some cells."""
-        proven = [mark for mark in ".," if self._decimals[mark]]
-        if proven and not pc.any(pc.match_substring(text, _OTHER[proven[0]])).as_py():
+        if self.rival and not pc.any(pc.match_substring(text, self.rival)).as_py():
             return
         text = pc.unique(text)
         text = text.filter(
@@ -118,9 +122,7 @@ class Notation:
             wide = column if column.type == pa.float32() else column.cast(pa.float64(), safe=False)
             return self._checked(wide.to_numpy(zero_copy_only=False), place)
         text = cells.as_strings(column)
-        gaps = cells.is_gap(text, self.hints.missing)
-        self.marks.update(pc.unique(text.filter(gaps)).to_pylist())
-        written = pc.if_else(gaps, pa.scalar(None, pa.string()), text)
+        written = self._without_gaps(text)
         try:
             values = self._plain(written).cast(pa.float64()).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
@@ -137,6 +139,22 @@ class Notation:
         if not grouped.any():
             return text
         return pc.if_else(grouped, pc.replace_substring_regex(text, f"[{marks}]", ""), text)
+
+    def _without_gaps(self, text: pa.Array) -> pa.Array:
+        """Make the gaps null, and note their marks. Few cells need to be looked up for that."""
+        offsets, data = layout(text)
+        gaps = offsets[1:] == offsets[:-1]
+        self.marks.update([""] * bool(gaps.any()))
+        doubtful = ~gaps
+        if len(data) and not any(word.strip()[-1:].isdigit() for word in self.hints.missing):
+            last = data.take(offsets[1:] - 1)
+            doubtful &= (last < ord("0")) | (last > ord("9"))
+        if doubtful.any():
+            words = text.filter(doubtful)
+            gaps[doubtful] = marked = cells.is_gap(words, self.hints.missing)
+            self.marks.update(pc.unique(words.filter(marked)).to_pylist())
+        buffers = offsets, data, np.packbits(~gaps, bitorder="little")
+        return pa.StringArray.from_buffers(len(text), *map(pa.py_buffer, buffers))
 
     def _plain(self, text: pa.Array) -> pa.Array:
         if self.thousands:
@@ -184,19 +202,6 @@ class Notation:
                 "Write the limit, as in <0.5; or, if it marks a gap, pass it to --missing."
             )
         return f"{shown} is not a number. Correct it or, if it marks a gap, pass it to --missing."
-
-
-def render(values: np.ndarray, decimal: str) -> pa.Array:
-    """The shortest text that reads back as each number; NaN becomes an empty cell."""
-    text = pa.array(values, from_pandas=True).cast(pa.string()).fill_null("")
-    return text if decimal == "." else pc.replace_substring(text, ".", decimal)
-
-
-def rounded(values: np.ndarray) -> np.ndarray:
-    """Keep ten significant digits: more would only show rounding errors."""
-    with np.errstate(all="ignore"):
-        scale = 10 ** (_DIGITS - np.ceil(np.log10(np.abs(values))))
-        return np.where((scale >= 1) & (scale < 1e22), np.round(values * scale) / scale, values)
 
 
 def roughly(text: pa.Array) -> np.ndarray:

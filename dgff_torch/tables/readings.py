@@ -21,17 +21,20 @@ class Readings:
     def __init__(self, table: Table, grid: Grid, names: list[str], nodes: list[int]) -> None:
         """`names` are those of all the nodes, and `nodes` gives each station its own."""
         self.table, self.grid, self.names, self.nodes = table, grid, names, nodes
-        self.length = table.shape[1]
+        self.length, self._in_order = table.shape[1], nodes == list(range(len(names)))
 
     def rows(self, series: int, start: int, stop: int) -> Tensor:
         values = self.grid.read(series, start, stop)
+        if self._in_order:
+            return torch.from_numpy(values)
         y = np.full((len(values), len(self.names)), np.nan)
         y[:, self.nodes] = values
         return torch.from_numpy(y)
 
     def columns(self, x: Tensor) -> np.ndarray:
         """Undo the ordering of `rows`."""
-        return x.detach().cpu().double().numpy()[:, self.nodes]
+        values = x.detach().cpu().double().numpy()
+        return values.copy() if self._in_order else values.take(self.nodes, 1)
 
     def window(self, series: int, start: int, stop: int, margin: int) -> tuple[Tensor, slice]:
         """Some rows with at least a margin on each side, and where they lie in that window."""

@@ -64,9 +64,10 @@ class Scan:
                 station.add(_joined(block, roles.station, "-"))
             if roles.by:
                 group.add(_joined(block, roles.by, ", "))
-            text = [block.columns[i] for i in roles.values]
-            if text := [cells.as_strings(c) for c in text if not cells.is_numeric(c.type)]:
-                notation.learn(pa.concat_arrays(text))
+            if not (block.spans and notation.rival) or block.spans.may_hold(notation.rival):
+                text = [block.columns[i] for i in roles.values]
+                if text := [cells.as_strings(c) for c in text if not cells.is_numeric(c.type)]:
+                    notation.learn(pa.concat_arrays(text))
             lines.append(block.lines.astype(np.uint32))
             # Without a label, a row of empty cells is a signal that is missing altogether.
             blank.append(_blank(block) & bool(labels))
@@ -83,6 +84,8 @@ def _joined(block: Block, columns: list[int], joint: str) -> pa.Array:
 
 def _blank(block: Block) -> np.ndarray:
     """Empty lines of a text file or workbook. Typed rows are there on purpose."""
+    if block.spans:
+        return block.spans.ends[:, -1] - block.spans.starts[:, 0] < len(block.spans)
     blank = np.full(block.rows, all(column.type == pa.string() for column in block.columns))
     for column in block.columns:
         if not blank.any():

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._names import clean, listed
+from .spans import Spans
 
 #: Tells whether a cell is a name that the other file uses.
 Known = Callable[[str], bool]
@@ -21,12 +22,17 @@ BLOCK_CELLS = 500_000
 class Block(NamedTuple):
     """Some rows, column by column, and the number by which a message names each row."""
 
-    columns: list[pa.Array]
+    columns: Sequence[pa.Array]
     lines: np.ndarray
 
     @property
     def rows(self) -> int:
         return len(self.lines)
+
+    @property
+    def spans(self) -> Spans | None:
+        """The text that the columns lie in, if they have not left it."""
+        return self.columns if isinstance(self.columns, Spans) else None
 
     def take(self, rows: np.ndarray) -> Block:
         """The rows at these indices, or where these flags are set."""

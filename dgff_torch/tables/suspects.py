@@ -32,6 +32,8 @@ def inspect(table: Table, grid: Grid, markers: tuple[str, ...]) -> int:
         counts, ends = np.zeros(grid.shape[2], np.int64), np.zeros(0)
         for _, rows in grid.pieces(series):
             counts += (~np.isnan(rows)).sum(0)
+            if len(ends) == 4 * _TAIL:  # what lies between the ends so far cannot join them
+                rows = rows[(rows < ends[2 * _TAIL - 1]) | (rows > ends[2 * _TAIL])]
             distinct = np.union1d(ends, rows[~np.isnan(rows)])
             ends = np.union1d(distinct[: 2 * _TAIL], distinct[-2 * _TAIL :])
         codes = _report_far_values(table, grid, series, ends, where)

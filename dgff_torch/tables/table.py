@@ -18,6 +18,7 @@ from .profile import Profile
 from .roles import Recogniser
 from .scan import Scan
 from .sheet import Block, Known, Sheet
+from .spans import Spans
 from .times.axis import Axis, TimeAxis, read_times
 from .times.stamps import Stamps
 from .times.timeline import Step
@@ -46,6 +47,7 @@ class Table:
         series: The name of each quantity, if there are several.
         shape: That of the grid: series, times, stations.
         has_row: Which times of the grid the table has; the others are absent.
+        gaps_are_empty: Whether `load` has found no other gaps in the pieces that are `in_place`.
         row_numbers: What a message calls each time: its line in a wide table, else its count.
     """
 
@@ -66,7 +68,7 @@ class Table:
             temporal: Whether rows are neighbours in time; None if regular times shall decide.
             step: The interval between rows that a model expects.
         """
-        self.sheet, self.hints = sheet, hints
+        self.sheet, self.hints, self.gaps_are_empty = sheet, hints, False
         profile = Profile(sheet, hints)
         first = profile.block
         self.roles = roles = Recogniser(profile, known, hints).roles()
@@ -114,9 +116,21 @@ class Table:
             if (kept := offsets != BLANK).any():
                 yield Piece(block.take(kept), offsets[kept])
 
+    def in_place(self, piece: Piece) -> Spans | None:
+        """The text of a piece, if its rows all hold readings and have not been taken apart."""
+        ordered = self.roles.values == sorted(set(self.roles.values))
+        return piece.block.spans if ordered and (piece.offsets >= 0).all() else None
+
     def read(self, piece: Piece) -> np.ndarray:
         """The readings of a piece, (rows, value columns). Rows that are aside have none."""
         data, columns = piece.offsets >= 0, self.roles.values
+        if spans := self.in_place(piece):
+
+            def in_rows(cell: int) -> str:
+                row, k = divmod(cell, len(columns))
+                return self.sheet.place(piece.block.lines[row], columns[k])
+
+            return self.notation.parse(spans.cells(columns), in_rows).reshape(len(data), -1)
         block = Block([piece.block.columns[i] for i in columns], piece.block.lines).take(data)
         values = np.full((len(columns), len(data)), np.nan)
         # Columns of one type go through the parser together, as it costs much per call.
@@ -137,13 +151,25 @@ class Table:
         """Where in a grid the cells of `read` lie. Rows that are aside get a stand-in."""
         return np.maximum(piece.offsets, 0)[:, None] + self.column_offsets
 
+    def stretch(self, piece: Piece, grid: Grid) -> np.ndarray | None:
+        """A view of the grid at `places`, if those follow one another, as a wide table's do."""
+        start, width = int(piece.offsets[0]), len(self.column_offsets)
+        if self.roles.layout != "wide" or start < 0 or (np.diff(piece.offsets) != width).any():
+            return None
+        return grid.cells[start : start + len(piece.offsets) * width].reshape(-1, width)
+
     def load(self, grid: Grid) -> None:
         """Put every reading into a grid of gaps."""
-        clashes, example = 0, ""
+        clashes, example, all_empty = 0, "", True
         for piece in self.pieces():
-            values, target = self.read(piece), grid.cells
+            values, spans = self.read(piece), self.in_place(piece)
             seen = ~np.isnan(values)
-            places, values = self.places(piece)[seen], values[seen]
+            all_empty &= spans is None or bool((seen != spans.empty(self.roles.values)).all())
+            stretch = None if self.roles.by else self.stretch(piece, grid)
+            if stretch is not None and np.isnan(stretch).all():
+                stretch[:] = values
+                continue
+            places, values, target = self.places(piece)[seen], values[seen], grid.cells
             if self.roles.layout == "wide" and not self.roles.by:
                 target[places] = values
                 continue
@@ -154,6 +180,7 @@ class Table:
                 name = self.names[places[clash.argmax()] % len(self.names)]
                 example = f"row {piece.block.lines[seen.nonzero()[0][clash.argmax()]]}, at {name}"
             clashes += int(clash.sum())
+        self.gaps_are_empty = all_empty
         if clashes:
             said = (
                 f"{self.sheet.source}: {clashes:,} readings repeat a time and station with another "

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._transforms import readable
+from ..._transforms import differentiated, is_plain, readable
 from ..prox import dot
 
 # Entries of the small matrices that are factorised together: the cache and padding against calls.
@@ -39,6 +39,7 @@ def from_covariance(
     covariance C - C_:o K^-1 C_o:.
     """
     size = len(covariance)
+    nodes = torch.arange(size, device=y.device)
     noisy = covariance + (noise * covariance.real.new_ones(size)).diag()
     pulls, explained, inverses = _Gathered(y), _Gathered(y.real), y.new_zeros(covariance.shape)
     for rows, index, valid, factor in _factorised(noisy, observed):
@@ -47,7 +48,7 @@ def from_covariance(
             whitened = torch.linalg.solve_triangular(
                 factor, covariance[index] * valid[..., None], upper=False
             )
-            explained.put(rows, None, (whitened * whitened.conj()).real.sum(-2))
+            explained.put(rows, nodes, (whitened * whitened.conj()).real.sum(-2))
         if total:
             _add_blocks(inverses, torch.cholesky_inverse(factor), index, valid)
     pull = pulls.whole()
@@ -75,7 +76,7 @@ def from_precision(
     With h the hidden entries and o the others, their mean is -P_hh^-1 P_ho y_o and their
     covariance P_hh^-1.
     """
-    force, covariances = -y @ precision, y.new_zeros(precision.shape)
+    force, covariances = y @ -precision, y.new_zeros(precision.shape)
     fills, variances = _Gathered(y), _Gathered(y)
     for rows, index, valid, factor in _factorised(precision, ~observed):
         fills.put(rows, index, _solved(factor, force[rows, index] * valid))
@@ -121,34 +122,31 @@ def at_entries(
     force, fills, variances = -y @ precision, _Gathered(y), _Gathered(y)
     for rows, index, valid, factor in _factorised(precision, ~observed, last=wanted):
         fills.put(rows, index, _solved(factor, force[rows, index] * valid))
-        if places := wanted[rows, index].any(0).nonzero().flatten().tolist():
-            corner = torch.cholesky_inverse(factor[:, places[0] :, places[0] :])
-            variances.put(rows, index[:, places[0] :], corner.diagonal(dim1=-2, dim2=-1))
+        if places := (wanted[rows, index] * valid).any(0).nonzero().flatten().tolist():
+            end = slice(places[0], None)
+            corner = torch.cholesky_inverse(factor[:, end, end])
+            variances.put(rows, index[:, end], corner.diagonal(dim1=-2, dim2=-1) * valid[:, end])
     return y + fills.whole(), variances.whole() * wanted
 
 
 class _Gathered:
-    """A table of zeros, whose rows arrive in pieces. Writing in place would fail in vmap."""
+    """A table of zeros, to which values arrive in pieces. Writing in place would fail in vmap."""
 
     def __init__(self, like: Tensor) -> None:
         self._like = like
-        self._rows: list[Tensor] = []
-        self._pieces: list[Tensor] = []
+        self._places: list[Tensor] = []
+        self._values: list[Tensor] = []
 
-    def put(self, rows: Tensor, index: Tensor | None, values: Tensor) -> None:
-        """Give these rows (b, 1) values at their `index`, or everywhere."""
-        if index is not None:
-            values = values.new_zeros(values.shape[0], self._like.shape[1]).scatter(
-                1, index, values
-            )
-        self._rows.append(rows[:, 0])
-        self._pieces.append(values)
+    def put(self, rows: Tensor, index: Tensor, values: Tensor) -> None:
+        """Add values to these rows (b, 1) at their `index`."""
+        self._places.append((rows * self._like.shape[1] + index).flatten())
+        self._values.append(values.flatten())
 
     def whole(self) -> Tensor:
-        zeros = torch.zeros_like(self._like)
-        if not self._rows:
-            return zeros
-        return zeros.index_put((torch.cat(self._rows),), torch.cat(self._pieces))
+        zeros = self._like.new_zeros(self._like.numel())
+        if self._places:
+            zeros = zeros.scatter_add(0, torch.cat(self._places), torch.cat(self._values))
+        return zeros.view(self._like.shape)
 
 
 def _solved(factor: Tensor, side: Tensor) -> Tensor:
@@ -176,9 +174,11 @@ def _factorised(
     if not widths:
         return
     places = torch.arange(widths[0], device=chosen.device)
-    rank = 2 * (~chosen).to(torch.uint8) + (0 if last is None else last)
-    index = rank[order].argsort(stable=True)[:, : len(places)]
     valid = places < counts[:, None]
+    flags = chosen if last is None else torch.cat([chosen & ~last, chosen & last], -1)
+    found = flags.index_select(0, order).nonzero()[:, 1]
+    found = found if last is None else found % len(matrix)
+    index = order.new_zeros(valid.shape).masked_scatter_(valid, found)
     # Padding points into an identity beside the matrix, so that one gather makes a whole block.
     padded = torch.block_diag(matrix, matrix.new_ones(len(places)).diag())
     source = torch.where(valid, index, len(matrix) + places)
@@ -188,7 +188,14 @@ def _factorised(
         end = min(start + max(entries // width**2, 1), len(widths))
         part, rows, start = (slice(start, end), slice(width)), order[start:end, None], end
         block = padded.flatten().index_select(0, _flat(source[part], len(padded)))
-        yield rows, index[part], valid[part], torch.linalg.cholesky(block.view(-1, width, width).mH)
+        yield rows, index[part], valid[part], _cholesky(block.view(-1, width, width))
+
+
+def _cholesky(blocks: Tensor) -> Tensor:
+    """The lower factors. The blocks may be overwritten, which saves a third of the time."""
+    if blocks.is_complex() or differentiated(blocks) or not is_plain():
+        return torch.linalg.cholesky(blocks)
+    return torch.linalg.cholesky(blocks.mT, upper=True, out=blocks.mT).mT
 
 
 def _flat(index: Tensor, size: int) -> Tensor:

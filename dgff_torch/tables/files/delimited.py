@@ -1,4 +1,5 @@
-"""Text tables as people save them. Arrow reads the regular stretches, and `csv` the others."""
+"""Text tables as people save them. Plain stretches stay in place, Arrow reads other regular ones,
+and `csv` the rest."""
 
 from __future__ import annotations
 
@@ -16,6 +17,7 @@ import pyarrow.csv
 from .. import cells, limits
 from ..hints import Hints
 from ..sheet import Block, Known, Sheet
+from ..spans import Spans
 from . import decoding, header, splitting
 from .header import Row
 
@@ -57,10 +59,13 @@ class TextSheet(Sheet):
             hints.note(f"{path}: skipped what stands above row {head.line} (see --header).")
 
     def blocks(self) -> Iterator[Block]:
-        for first, text in self._stretches():
-            block = self._by_arrow(text, first) or self._regular(
-                list(self._rows(text.split("\n"), first))
-            )
+        first = self._first_line
+        for text in self._stretches():
+            if block := self._in_place(text, first) or self._by_arrow(text, first):
+                first += block.rows
+            else:
+                lines = text.split("\n")
+                block, first = self._regular(list(self._rows(lines, first))), first + len(lines)
             if block.rows:
                 yield block
 
@@ -91,24 +96,29 @@ class TextSheet(Sheet):
             width -= 1
         self.header = self.header[:width]
 
-    def _stretches(self) -> Iterator[tuple[int, str]]:
-        """Whole records of the body, without the last line break, and their first line's number."""
+    def _stretches(self) -> Iterator[str]:
+        """Whole records of the body, without the last line break."""
         size = max(_BLOCK_CHARACTERS, min(200 * len(self.header), limits.LINE))
         with decoding.open_text(self.path, self.encoding) as file:
-            first = self._first_line
-            for _ in itertools.islice(file, first - 1):
+            for _ in itertools.islice(file, self._first_line - 1):
                 pass
             while text := file.read(size):
                 pieces = [text, file.readline()]
-                quotes = sum(piece.count('"') for piece in pieces)
+                quotes = sum(piece.count('"') for piece in pieces if '"' in piece)
                 while quotes % 2 and pieces[-1] and len(pieces) < 1000:  # a cell of several lines
                     pieces.append(file.readline())
                     quotes += pieces[-1].count('"')
                 text = "".join(pieces)
                 text = text.removesuffix("\n") if pieces[-1] else text.rstrip("\n\x1a")
                 if text or pieces[-1]:
-                    yield first, text
-                first += text.count("\n") + 1
+                    yield text
+
+    def _in_place(self, text: str, first: int) -> Block | None:
+        """Like `_by_arrow` and quicker, if no cell is quoted or has blanks around it."""
+        if not 1 < len(self.header) == self._written_width <= _WIDEST_FOR_ARROW:
+            return None
+        spans = Spans.of(text, self.separator, len(self.header))
+        return None if spans is None else Block(spans, np.arange(len(spans.ends)) + first)
 
     def _by_arrow(self, text: str, first: int) -> Block | None:
         """Read a stretch in which each line is a full row. None if it is not like that."""

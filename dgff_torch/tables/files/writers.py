@@ -17,8 +17,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from .. import cells, numbers
+from .. import cells, digits
 from ..output import Output
+from ..spans import Spans
 from ..table import Table
 
 _TEXT = ("", ".csv", ".tsv", ".txt", ".tab", ".dat", ".psv", ".out")
@@ -113,6 +114,9 @@ class TextWriter(Writer):
         self.packed = path.suffix.lower() == ".gz"
 
     def write_part(self, file: BinaryIO, output: Output) -> None:
+        if (spans := output.block.spans) and self._keeps(spans, output):
+            new = digits.render(output.values.take(np.flatnonzero(~output.kept)), self.decimal)
+            return self._write(file, spans.replaced(self.values, ~output.kept, new))
         block, readings = output.block, self._readings(output)
         own = {i: readings.slice(k * block.rows, block.rows) for k, i in enumerate(self.values)}
         columns = [
@@ -130,7 +134,17 @@ class TextWriter(Writer):
         self._write(file, codecs.BOM_UTF8 * self.sheet.marked + header)
         super().join(file, parts)
 
-    def _write(self, file: BinaryIO, data: bytes) -> None:
+    def _keeps(self, spans: Spans, output: Output) -> bool:
+        """Whether all but the new numbers would be written just as it was read."""
+        notation, values = self.table.notation, set(self.values)
+        return (
+            (self.separator, self.decimal) == (spans.separator, notation.decimal)
+            and not (notation.thousands or notation.unusual or output.aside.any())
+            and self.values == sorted(values)
+            and all(self._quoted(spans[i]) is spans[i] for i in set(range(len(spans))) - values)
+        )
+
+    def _write(self, file: BinaryIO, data: bytes | pa.Buffer) -> None:
         file.write(gzip.compress(data, 4, mtime=0) if self.packed else data)
 
     def _readings(self, output: Output) -> pa.Array:
@@ -144,7 +158,7 @@ class TextWriter(Writer):
             text = notation.ungrouped(text)
         if self.decimal != notation.decimal:
             text = pc.replace_substring(text, notation.decimal, self.decimal)
-        new = numbers.render(numbers.rounded(output.values.T.ravel()[~kept]), self.decimal)
+        new = digits.render(output.values.T.ravel()[~kept], self.decimal)
         if notation.unusual:  # a spreadsheet would take 12 beside 12% for a hundred times as much
             percent = cells.matches(text, "%$").reshape(len(columns), -1).any(1)
             percent = np.repeat(percent, output.block.rows)[~kept] & cells.matches(new, ".")
@@ -216,7 +230,7 @@ class WorkbookWriter(_ArrowParts):
             column if cells.is_numeric(column.type) else self._text(column)
             for column in output.block.columns
         ]
-        filled = np.where(output.kept, output.values, numbers.rounded(output.values))
+        filled = np.where(output.kept, output.values, digits.rounded(output.values))
         for k, i in enumerate(self.values):  # censored cells and rows aside keep their text
             text = cells.as_text(columns[i])
             worded = output.kept[:, k] & (output.aside | cells.matches(text, "^[<>≤≥]"))

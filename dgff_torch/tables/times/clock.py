@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .. import cells, numbers
+from .. import cells, digits, numbers
 from ..profile import Column, Profile
 from ..sheet import Block
 from . import stamps
@@ -99,7 +99,7 @@ class Clock(NamedTuple):
         for column, part in zip(self.columns, self.parts, strict=True):
             model = cells.as_text(example.columns[column])[0].as_py()
             if part in ("count", "rank"):
-                text = numbers.render(times.local / SECOND, "," if "," in model else ".")
+                text = digits.exactly(times.local / SECOND, "," if "," in model else ".")
             elif part == "stamp":
                 dated = times._replace(local=times.local - times.local % stamps.DAY)
                 own = times if len(self.columns) == 1 else dated

@@ -1,0 +1,83 @@
+"""New numbers as text, to ten significant digits: more would only show rounding errors."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .spans import cut
+
+_DIGITS = 10
+# A number of ordinary size is spelled in a field of five words: -0001234 .567 8900 0000.
+_FIELD, _POINT, _DECIMALS = 20, 8, 11
+_POWERS = 10 ** np.arange(19)
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """Keep so many digits."""
+    with np.errstate(all="ignore"):
+        scale = 10 ** (_DIGITS - np.ceil(np.log10(np.abs(values))))
+        return np.where((scale >= 1) & (scale < 1e22), np.round(values * scale) / scale, values)
+
+
+def exactly(values: np.ndarray, decimal: str = ".") -> pa.Array:
+    """The shortest text that reads back as each number; NaN becomes an empty cell."""
+    return _marked(pa.array(values, from_pandas=True).cast(pa.string()).fill_null(""), decimal)
+
+
+def render(values: np.ndarray, decimal: str = ".") -> pa.Array:
+    """The same for the `rounded` numbers."""
+    size = np.abs(values)
+    ordinary = (size > 10.0 ** (_DIGITS - _DECIMALS - 1)) & (size < 10.0 ** (_POINT - 1) - 1)
+    text = _in_fields(np.where(ordinary, values, 1.0))
+    if not ordinary.all():
+        text = pc.replace_with_mask(text, pa.array(~ordinary), exactly(rounded(values[~ordinary])))
+    return _marked(text, decimal)
+
+
+def _marked(text: pa.Array, decimal: str) -> pa.Array:
+    return text if decimal == "." else pc.replace_substring(text, ".", decimal)
+
+
+def _in_fields(values: np.ndarray) -> pa.Array:
+    """Look up four digits at a time, which is thrice as quick as Arrow's search for few digits."""
+    size = np.abs(values)
+    decimals = (_DIGITS - np.ceil(np.log10(size))).astype(np.intp).clip(max=_DECIMALS)
+    units = np.rint(size * _POWERS.take(decimals)).astype(np.int64)
+    units *= _POWERS.take(_DECIMALS - decimals)
+
+    fields, parts, rest = np.empty((len(values), _FIELD // 4), np.uint32), [], units
+    for base in (10_000, 10_000, 1000, 10_000):
+        higher = rest // base
+        parts.append(rest - higher * base)
+        rest = higher
+    words, pointed, used, length = _tables()
+    for k, part in enumerate([rest, *reversed(parts)]):
+        fields[:, k] = (pointed if k == 2 else words).take(part)
+
+    # The text is the field without its outer zeros, and without a point that nothing follows.
+    last, middle, first, low = parts
+    end = used.take(first)
+    for part, place in ((middle, 4), (last, 8)):
+        end = np.where(part > 0, used.take(part) + place, end)
+    whole = np.where(rest > 0, length.take(rest) + 4, length.take(low))
+    points, negative = np.arange(len(values), dtype=np.int32) * _FIELD + _POINT, values < 0
+    data = fields.view(np.uint8).ravel()
+    data[points - whole - 1] = ord("-")
+    return cut(data, points - whole - negative, points + end)
+
+
+@functools.cache
+def _tables() -> tuple[np.ndarray, ...]:
+    """For each number below 10,000: its four digits, those with a point for the first, how many
+    come before the trailing zeros, and how many it needs."""
+    digits = np.arange(10_000)[:, None] // _POWERS[3::-1] % 10
+    words = (digits + ord("0")).astype(np.uint8)
+    pointed = np.where([True, False, False, False], np.uint8(ord(".")), words)
+    used = ((digits > 0) * np.arange(1, 5)).max(1)
+    length = ((digits > 0) * np.arange(4, 0, -1)).max(1).clip(min=1)
+    spelled = (table.view(np.uint32).ravel() for table in (words, pointed))
+    return *spelled, used.astype(np.int8), length.astype(np.int8)
