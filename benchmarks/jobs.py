@@ -1,25 +1,38 @@
-"""`dgff recover` on large CSV files of 144 stations. Needs 6 GB of temporary disk."""
+"""`dgff recover` on large CSV files of 144 stations. Needs 6 GB of temporary disk.
+
+python -m benchmarks.jobs [--against DIR] [--headline]
+"""
 
 from __future__ import annotations
 
-import contextlib
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 import pyarrow as pa
 import pyarrow.csv
 import torch
 
 import dgff_torch as dg
 
+from . import checkouts
 from .common import seeded, table
+
+_SINGLE = {
+    "OMP_NUM_THREADS": "1",
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+}
+# Rows and ranks.
+_HEADLINE = (1_000_000, 1)
+_WIDE = [(100_000, 1), _HEADLINE, (1_000_000, 2)]
+# Each checkout fills with a model of its own making.
+_SAVE = """
+import sys, dgff_torch as dg
+graph, x = dg.datasets.us_weather()
+dg.save(dg.Imputer(graph).fit(x, progress=False), sys.argv[1])
+"""
 
 
 def _write(path: Path, x: torch.Tensor, rows: int) -> None:
@@ -50,26 +63,10 @@ def _names(size: int) -> list[str]:
     return [f"USW{i:08}" for i in range(size)]
 
 
-def _measure(command: list[str]) -> tuple[float, float]:
-    """Seconds from launch to exit, and the peak gigabytes of the largest process."""
-    single = {
-        "OMP_NUM_THREADS": "1",
-        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-    }
-    start, peak = time.perf_counter(), 0
-    job = psutil.Popen(command, env=os.environ | single, stdout=subprocess.DEVNULL)
-    while job.poll() is None:
-        with contextlib.suppress(psutil.Error):
-            peak = max(peak, *(p.memory_info().rss for p in (job, *job.children(True))))
-        time.sleep(0.1)
-    if job.returncode:
-        raise RuntimeError(f"{command} failed")
-    return time.perf_counter() - start, peak / 1e9
-
-
-def run(device: str) -> None:
-    run_wide(device)
-    run_long(device)
+def run(device: str, earlier: Path | None = None, headline: bool = False) -> None:
+    run_wide(device, earlier, [_HEADLINE] if headline else _WIDE)
+    if not headline:
+        run_long(device)
 
 
 def run_long(device: str) -> None:
@@ -79,29 +76,38 @@ def run_long(device: str) -> None:
         source, stations, output = (Path(name, f"{part}.csv") for part in ("in", "list", "out"))
         places = pd.DataFrame(graph.coordinates.numpy(), _names(x.shape[1]), ["lon", "lat"])
         places.to_csv(stations)
-        job = f"recover {source} --coordinates {stations} -o {output} -q --device {device}"
+        job = f"-m dgff_torch recover {source} --coordinates {stations} -o {output} -q"
+        job += f" --device {device}"
         for rows in (1_000_000, 10_000_000):
             _write_long(source, x, rows)
-            seconds, peak = _measure([sys.executable, "-m", "dgff_torch", *job.split()])
+            seconds, peak, _ = checkouts.python(checkouts.HERE, *job.split(), **_SINGLE)
             results.append((f"{rows:,}", f"{seconds:.1f}", f"{peak:.2f}"))
     title = "dgff recover on a long table in random order, with the fit, on one thread"
     table(title, ("Rows", "Seconds", "Peak GB"), results)
 
 
-def run_wide(device: str) -> None:
-    graph, x = dg.datasets.us_weather()
-    results = []
+def run_wide(device: str, earlier: Path | None, cases: list[tuple[int, int]]) -> None:
+    results, sides = [], [checkouts.HERE, *filter(None, [earlier])]
+    launcher = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 "
     with tempfile.TemporaryDirectory() as name:
-        source, model, output = (Path(name, part) for part in ("in.csv", "model", "out.csv"))
-        dg.save(dg.Imputer(graph).fit(x, progress=False), model)
-        job = f"-m dgff_torch recover {source} --model {model} -o {output} -q --device {device}"
-        for rows, ranks in ((100_000, 1), (1_000_000, 1), (1_000_000, 2)):
-            _write(source, x, rows)
-            launcher = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1"
-            seconds, peak = _measure(
-                [sys.executable, *launcher.split() * (ranks > 1), *job.split()]
-            )
-            results.append((f"{rows:,}", ranks, f"{seconds:.1f}", f"{peak:.2f}"))
-            output.unlink()
+        source, output = Path(name, "in.csv"), Path(name, "out.csv")
+        models = [Path(name, f"{i}.model") for i in range(len(sides))]
+        for side, model in zip(sides, models, strict=True):
+            checkouts.python(side, "-c", _SAVE, model)
+        for rows, ranks in cases:
+            _write(source, dg.datasets.us_weather()[1], rows)
+            job, found = launcher * (ranks > 1) + f"-m dgff_torch recover {source} -o {output}", []
+            for side, model in zip(sides, models, strict=True):
+                options = ("--model", model, "--device", device, "-q")
+                found.append(checkouts.python(side, *job.split(), *options, **_SINGLE))
+                output.unlink()
+            ours = (f"{found[0].seconds:.1f}", f"{found[0].peak:.2f}")
+            compared = checkouts.beside(*(measured.seconds for measured in found))
+            results.append((f"{rows:,}", ranks, *ours, *compared))
     header = ("Rows", "Single-threaded ranks", "Seconds", "Peak GB per process")
-    table("dgff recover with a saved imputer, CSV to CSV", header, results)
+    title = "dgff recover with a saved imputer, CSV to CSV"
+    table(title, header + checkouts.EARLIER * bool(earlier), results)
+
+
+if __name__ == "__main__":
+    checkouts.main(run, "jobs", "a saved model on 1,000,000 rows")
