@@ -6,6 +6,7 @@ import contextlib
 import copy
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -14,8 +15,8 @@ from torch import Tensor
 from .. import _checks
 from .._columns import by_name
 from .._names import is_labelled, listed
-from .._runtime import cast, double, require_memory
-from .._transforms import beneath, eager, found, full_precision, may_hold
+from .._runtime import cast, double
+from .._transforms import beneath, eager, found, full_precision
 from ..frames.frame import Frame, graph_of
 from ..frames.interpolated import LiDGFF
 from ..frames.laplacian import GFB
@@ -24,19 +25,23 @@ from ..graphs.similarity import from_signals
 from ..solvers.prox import deviation
 from ..solvers.solution import warn
 from ..storage import kinds
-from ..storage.storable import Storable, as_bytes, from_bytes
-from . import containers
-from .priors import learning, selection
+from ..storage.storable import Storable, as_bytes
+from . import containers, filling, fitting, restoring, selection, settings
 from .priors.bridge import Bridge
 from .priors.harmonic import Harmonic
 from .priors.learned import Learned
 from .priors.lowrank import LowRank
-from .priors.prior import Estimate, Prior
+from .priors.prior import Prior
 from .priors.sparse import Sparse
+from .scales.compass import Compass
+from .scales.range import Range
+from .scales.scale import Scale
+from .screen import Screen
+from .spacetime.prior import Spacetime
 
 # The values of `Imputer.prior`. Their positions are stored, so new ones go at the end.
 _PRIORS = ("harmonic", "gaussian", "sparse")
-_SLOW_FROM = 3000
+_AUTO = kinds.Choice("auto") | kinds.NOTHING
 
 
 class UnobservedWarning(UserWarning):
@@ -59,7 +64,12 @@ class Imputer(Storable, stored_as="Imputer"):
         method: "auto" chooses the prior on held-out cells, "gaussian" rules out the sparse one,
             and "sparse" takes it.
         num_vectors: For large graphs: model only so many of the lowest frequencies.
-        seed: Seeds the choice of held-out cells.
+        seed: Seeds the choice of held-out cells, and the fit.
+        period: The length in rows of a season, or of several, which implies `temporal`. "auto"
+            finds them in a temporal fit, and None uses none.
+        bounds: (low, high) for the fills, with None for an open end. "auto" infers those that are
+            plain, such as a sign that never changes, until a table's own readings pass them.
+        circular: The readings are angles, and this is a full turn, as in 360.
 
     Example:
         >>> Imputer(dg.graphs.path(3))(torch.tensor([1.0, torch.nan, 3.0]))
@@ -71,10 +81,15 @@ class Imputer(Storable, stored_as="Imputer"):
         "method": kinds.Choice("auto", "gaussian", "sparse"),
         "num_vectors": kinds.Integer() | kinds.NOTHING,
         "seed": kinds.Integer(0),
+        "period": _AUTO | kinds.ListOf(kinds.Number(2)),
+        "bounds": _AUTO | kinds.ListOf(kinds.Number(-math.inf) | kinds.NOTHING),
+        "circular": kinds.Number() | kinds.NOTHING,
         "habits": kinds.HABITS,
         "given_frame": kinds.Child(Frame) | kinds.NOTHING,
         "harmonic": kinds.Child(Harmonic),
-        "fitted_prior": kinds.Child(Learned, LowRank, Sparse) | kinds.NOTHING,
+        "fitted_prior": kinds.Child(Learned, Spacetime, LowRank, Sparse) | kinds.NOTHING,
+        "scale": kinds.Child(Range, Compass) | kinds.NOTHING,
+        "screen": kinds.Child(Screen) | kinds.NOTHING,
         "bridge": kinds.Child(Bridge) | kinds.NOTHING,
         "prior_code": kinds.Indices("", below="P"),
         **dict.fromkeys(("held_out_error", "calibration"), kinds.Floats("")),
@@ -82,13 +97,15 @@ class Imputer(Storable, stored_as="Imputer"):
     }
 
     fitted_prior: Prior | None
-    # None without `temporal`, and in imputers that were stored in format 1.
+    # These are None where they have nothing to do, and in imputers that were stored in format 1.
+    scale: Scale | None
+    screen: Screen | None
     bridge: Bridge | None
     prior_code: Tensor
     # The error on held-out cells, and the factor that calibrates standard deviations.
     held_out_error: Tensor
     calibration: Tensor
-    # Each node's mean and variance in the fitted table; NaN where its component had no reading.
+    # Each node's fitted mean and variance, on the scale; NaN where its component had no reading.
     node_means: Tensor
     node_variances: Tensor
 
@@ -100,6 +117,9 @@ class Imputer(Storable, stored_as="Imputer"):
         method: str = "auto",
         num_vectors: int | None = None,
         seed: int = 0,
+        period: float | Sequence[float] | str | None = "auto",
+        bounds: Sequence[float | None] | str | None = "auto",
+        circular: float | None = None,
     ) -> None:
         super().__init__()
         self.given_frame: Frame | None = None
@@ -110,9 +130,12 @@ class Imputer(Storable, stored_as="Imputer"):
         size = None if graph is None else graph.num_nodes
         if num_vectors is not None and _checks.integer(num_vectors, "num_vectors", 1, size) == size:
             num_vectors = None
-        self.learns_graph, self.guesses_time = graph is None, isinstance(temporal, str)
         if isinstance(temporal, str):
             _checks.choice(temporal, "temporal, if not True or False,", ("auto",))
+        self.period, self.bounds = settings.period(period), settings.bounds(bounds)
+        self.circular = settings.circular(circular, self.bounds, method)
+        temporal = isinstance(self.period, list) or temporal
+        self.learns_graph, self.guesses_time = graph is None, isinstance(temporal, str)
         self.temporal = bool(temporal) and not self.guesses_time
         self.num_vectors = num_vectors and int(num_vectors)
         self.method = _checks.choice(method, "method", ("auto", "gaussian", "sparse"))
@@ -124,7 +147,7 @@ class Imputer(Storable, stored_as="Imputer"):
             )
         # What it remembers of a fitted table: see `tables/habits.py`.
         self.habits: dict[str, Any] | None = None
-        self._adopt(Graph([[0.0]]) if graph is None else graph)
+        self.adopt(Graph([[0.0]]) if graph is None else graph)
 
     @property
     def graph(self) -> Graph:
@@ -141,11 +164,34 @@ class Imputer(Storable, stored_as="Imputer"):
 
     @property
     def expected_error(self) -> float:
-        """The RMSE on the cells that `fit` held out, in the readings' units; NaN before a fit.
+        """The RMSE to expect at the fitted table's gaps, from readings that were hidden like them.
 
-        Rows without any reading count in their share of the table's gaps.
+        It is in the readings' units; NaN before a fit, or if none could be hidden.
         """
         return float(self.held_out_error)
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The seasons in use, in rows."""
+        prior = self.fitted_prior
+        return tuple(prior.spectra.periods) if isinstance(prior, Spacetime) else ()
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The bounds in use, as given or inferred. An open end is infinite."""
+        scale = self.scale
+        low, high = scale.limits.tolist() if isinstance(scale, Range) else (-math.inf, math.inf)
+        return low, high
+
+    @property
+    def power(self) -> float:
+        """The power of the readings that is modelled: below 1 if they are skewed."""
+        return float(self.scale.power) if isinstance(self.scale, Range) else 1.0
+
+    @property
+    def corrected(self) -> bool:
+        """Whether a learned corrector mends the linear estimate."""
+        return isinstance(self.fitted_prior, Spacetime) and self.fitted_prior.corrector is not None
 
     def fit(self, x: Any, mask: Any = None, *, progress: bool = True, **reading: Any) -> Imputer:
         """Learn from readings, replacing any earlier fit. Returns this imputer.
@@ -202,6 +248,20 @@ class Imputer(Storable, stored_as="Imputer"):
         x = containers.unmarked(table, markers)
         return containers.like(table, self(x, return_std=return_std))
 
+    def surprise(self, x: Any, mask: Any = None, **reading: Any) -> Any:
+        """How far each reading lies from what the others predict, in standard deviations.
+
+        It is signed, NaN in gaps, and has the form of x. Spikes and stuck sensors stand out.
+
+        Args:
+            x: Whatever `fill` takes.
+            mask: True where x is observed.
+            reading: [What settles how a table is read](tables.md#flags).
+        """
+        if self.node_means.isnan().all():
+            raise ValueError("Imputer.surprise needs to know the usual errors. Call fit first.")
+        return containers.surprise(self, self._surprise, x, mask, reading)
+
     @full_precision
     @by_name(answers=True, gaps=True)
     def forward(
@@ -226,10 +286,7 @@ class Imputer(Storable, stored_as="Imputer"):
             denoise: Take the estimated noise out of the observed values too.
         """
         x, y, observed = self._tables(x, mask, self.graph.num_nodes)
-        estimate, informed = self._estimate(y, observed, return_std, denoise)
-        if self.bridge is not None and y.shape[1] > 1 and may_hold(~informed):
-            levels = cast(self.node_means, y), cast(self.node_variances, y)
-            estimate = self.bridge(estimate, informed, *levels)
+        estimate = filling.fill(self, y, observed, return_std, denoise)
         self._report(estimate.values.isnan().any(0).any(0), "some rows", "they stay NaN there")
 
         observed, filled = (
@@ -257,8 +314,13 @@ class Imputer(Storable, stored_as="Imputer"):
 
         return super()._apply(without_narrowing, recurse)
 
-    def _adopt(self, graph: Graph) -> None:
-        """Start afresh on a graph."""
+    def given_limits(self) -> tuple[float, float]:
+        """Internal: the bounds that were given, with infinite open ends."""
+        low, high = self.bounds if isinstance(self.bounds, list) else (None, None)
+        return -math.inf if low is None else low, math.inf if high is None else high
+
+    def adopt(self, graph: Graph) -> None:
+        """Internal: start afresh on a graph."""
         size, weight = graph.num_nodes, double(graph.edge_weight.detach())
         fixed = Graph.from_edges(
             graph.edge_index.to(weight.device),
@@ -268,7 +330,13 @@ class Imputer(Storable, stored_as="Imputer"):
             node_names=graph.node_names,
         )
         self.harmonic = Harmonic(fixed.symmetrized())
-        self.register_module("fitted_prior", None)
+        scale: Scale | None = None
+        if self.circular is not None:
+            scale = Compass(size, self.circular, weight)
+        elif isinstance(self.bounds, list):
+            scale = Range(weight, *self.given_limits())
+        for name, module in (("fitted_prior", None), ("scale", scale), ("screen", None)):
+            self.register_module(name, module)
         self.register_module("bridge", Bridge(size, weight) if self.temporal else None)
         self.register_buffer("prior_code", fixed.edge_index.new_zeros(()))
         self.register_buffer("held_out_error", weight.new_tensor(math.nan))
@@ -276,22 +344,11 @@ class Imputer(Storable, stored_as="Imputer"):
         for name in ("node_means", "node_variances"):
             self.register_buffer(name, weight.new_full((size,), math.nan))
 
-    def _estimate(
-        self, y: Tensor, observed: Tensor, variance: bool = False, denoise: bool = False
-    ) -> tuple[Estimate, Tensor]:
-        """The prior's estimate, and which cells the readings of their own row inform."""
-        prior = self.fitted_prior or self.harmonic
-        values, spread = prior(y, observed, variance, denoise) if y.numel() else (y, y)
-        if spread is not None:
-            spread = spread * cast(self.calibration, y) ** 2
-        estimate, means = Estimate(values, spread), cast(self.node_means, y)
-
-        reached, unknown = self.harmonic.reached(observed), means.isnan()
-        if prior.has_history and may_hold(strange := unknown & reached):
-            estimate = _where(strange, self.harmonic(y, observed, variance, denoise), estimate)
-        if may_hold(adrift := ~reached & (unknown | (not prior.has_history))):
-            estimate = _where(adrift, Estimate(means, cast(self.node_variances, y)), estimate)
-        return estimate, ~adrift & observed.any(-1, keepdim=True)
+    @eager
+    @by_name(answers=True, gaps=True)
+    def _surprise(self, x: Tensor, mask: Tensor | None) -> Tensor:
+        x, y, observed = self._tables(x, mask, self.graph.num_nodes)
+        return cast(filling.surprises(self, y, observed) if y.numel() else y, x).reshape(x.shape)
 
     def _tables(self, x: Any, mask: Any, size: int) -> tuple[Tensor, Tensor, Tensor]:
         """The checked readings, and they and their mask as float64 (sequences, rows, N)."""
@@ -302,18 +359,6 @@ class Imputer(Storable, stored_as="Imputer"):
         shape = (math.prod(x.shape[:split]), math.prod(x.shape[split:-1]), x.shape[-1])
         y = double(x).reshape(shape)
         return x, y, observed.reshape(shape).to(y.device)
-
-    def _require_room(self, y: Tensor) -> None:
-        size = y.shape[-1]
-        if self.num_vectors is None:
-            remedy = "Model only the lowest frequencies, with num_vectors=200 or --num-vectors 200."
-            require_memory(
-                240 * size**2, y.device, f"Fitting a dense prior on {size:,} nodes", remedy
-            )
-            if size > _SLOW_FROM:
-                warn(
-                    f"Fitting a dense prior on {size:,} nodes may take hours. {remedy}", UserWarning
-                )
 
     @eager
     @by_name(gaps=True)
@@ -330,69 +375,28 @@ class Imputer(Storable, stored_as="Imputer"):
             y = y.detach().clone()
             if not observed.any():
                 raise ValueError("Imputer.fit needs at least one reading, but the table has none.")
+            screen, observed = fitting.screened(self, y, observed)
+            y = y * observed
             if self.learns_graph:
-                self._adopt(from_signals(y, observed))
+                signals = y, observed
+                if self.circular is not None:
+                    signals = Compass(size, self.circular, y).fit(y, observed).encode(y, observed)
+                self.adopt(from_signals(*signals))
                 self.harmonic.graph.node_names = names or None
-            self._require_room(y)
+            fitting.require_room(self, y)
             self.to(y.device, y.dtype)
-            bar = tqdm(desc="Fitting", total=learning.ROUNDS, delay=3, disable=not progress)
+            self.screen, total = screen, selection.ROUNDS[self.temporal]
+            bar = tqdm(desc="Fitting", total=total, delay=3, disable=not progress)
             # Older optimisers use the default device. Setting one slows every call of torch.
             usual = torch.empty(0).device == y.device
             with bar, contextlib.nullcontext() if usual else torch.device(y.device):
-                self._fit_prior(y, observed, bar.update)
-                self._fit_empty_rows(y, observed, wanted)
+                fitting.fit(self, y, observed, wanted, bar.update)
+                bar.update(total - bar.n)
         self._report(self.node_means.isnan(), "the fitted table", "they get no prior")
         return self
 
-    def _fit_prior(self, y: Tensor, observed: Tensor, tick: Any) -> None:
-        prior, holdout, best = selection.choose(
-            y,
-            observed,
-            self.harmonic,
-            self._build_frame,
-            self.method,
-            self.temporal,
-            bool(self.num_vectors),
-            self.seed,
-            tick,
-        )
-        self.fitted_prior = prior
-        self.prior_code = self.prior_code.new_tensor(
-            0 if prior is None else 2 if isinstance(prior, Sparse) else 1
-        )
-        self.held_out_error = y.new_tensor(holdout.error(best.values))
-        self.calibration = y.new_tensor(holdout.calibration(best))
-        self._remember_levels(y, observed)
-
-    def _fit_empty_rows(self, y: Tensor, observed: Tensor, wanted: Tensor | None) -> None:
-        """Fit the bridge, and let rows without a reading count in the expected error."""
-
-        def fill(y: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-            estimate, informed = self._estimate(y, observed)
-            return estimate.values, informed
-
-        self.bridge = Bridge(y.shape[-1], y) if self.temporal else None
-        error = float(self.node_variances.mean().sqrt())  # that of the nodes' means
-        if self.bridge is not None:
-            generator = torch.Generator().manual_seed(self.seed)
-            error = self.bridge.fit(y, observed, self.node_means, fill, generator)
-        gaps = (~observed & observed.any(0).any(0)).sum(-1)
-        gaps = gaps if wanted is None else gaps * wanted.view_as(gaps).to(gaps)
-        share = float((gaps * ~observed.any(-1)).sum() / gaps.sum().clamp_min(1))
-        if share:
-            among_others = (1 - share) * self.expected_error**2 if share < 1 else 0
-            self.held_out_error.fill_(math.sqrt(among_others + share * error**2))
-
-    def _remember_levels(self, y: Tensor, observed: Tensor) -> None:
-        count = observed.sum((0, 1))
-        means = y.sum((0, 1)) / count.clamp_min(1)
-        pooled = y[observed].var() if count.sum() > 1 else math.inf
-        variances = (((y - means) * observed).square().sum((0, 1)) + pooled) / count.clamp_min(1)
-        known = self.harmonic.reached(count > 0)
-        self.node_means = self.harmonic(means, count > 0).values.masked_fill(~known, math.nan)
-        self.node_variances = variances
-
-    def _build_frame(self) -> Frame:
+    def sparse_frame(self) -> Frame:
+        """Internal: the frame of the sparse and low-rank priors."""
         if self.given_frame is not None:
             return self.given_frame
         graph = self.harmonic.graph
@@ -417,33 +421,7 @@ class Imputer(Storable, stored_as="Imputer"):
             destination[prefix + "habits"] = as_bytes(self.habits)
 
     def _make_room(self, state: dict[str, Any], prefix: str) -> None:
-        # What is stored decides which submodules there must be to receive it.
-        if prefix + "node_means" in state:
-            text, size = state.pop(prefix + "habits", None), len(state[prefix + "node_means"])
-            self.habits = None if text is None else from_bytes(text)
-            bridged = prefix + "bridge.rate" in state
-            self.temporal = bridged if self.guesses_time else self.temporal
-            if self.learns_graph:
-                index, weight = (
-                    state[f"{prefix}harmonic.graph.{k}"] for k in ("edge_index", "raw_weights")
-                )
-                names = (self.habits or {}).get("nodes")
-                self._adopt(Graph.from_edges(index, weight, size, node_names=names))
-            self.bridge = Bridge(size, self.node_means) if bridged and self.temporal else None
-        if (
-            prefix + "prior_code" in state
-            and (choice := _PRIORS[state[prefix + "prior_code"]]) != self.prior
-        ):
-            if choice == "harmonic":
-                self.fitted_prior = None
-            elif choice == "sparse":
-                self.fitted_prior = Sparse(self._build_frame())
-            elif self.num_vectors:
-                self.fitted_prior = LowRank(self._build_frame(), self.harmonic)
-            else:
-                self.fitted_prior = Learned(self.harmonic.graph, self.temporal).requires_grad_(
-                    False
-                )
+        restoring.make_room(self, state, prefix)
 
     def _sizes(self) -> kinds.Sizes:
         return {"N": self.harmonic.num_nodes, "P": len(_PRIORS)}
@@ -453,11 +431,8 @@ class Imputer(Storable, stored_as="Imputer"):
         sizes = {part.num_nodes for part in (self.given_frame, self.fitted_prior) if part}
         sizes |= {size if names is None else len(names)}
         sizes |= {size if self.bridge is None else len(self.bridge.drift)}
-        return sizes <= {size} and (self.fitted_prior is None) == (self.prior == "harmonic")
-
-
-def _where(cells: Tensor, inside: Estimate, outside: Estimate) -> Estimate:
-    values = torch.where(cells, inside.values, outside.values)
-    if inside.variance is None or outside.variance is None:
-        return Estimate(values, None)
-    return Estimate(values, torch.where(cells, inside.variance, outside.variance))
+        sizes |= {len(self.scale.bearings) if isinstance(self.scale, Compass) else size}
+        sizes |= {size if self.screen is None else len(self.screen.sketch.means)}
+        paired = not isinstance(self.bounds, list) or len(self.bounds) == 2
+        fitted = self.fitted_prior is not None
+        return paired and sizes <= {size} and fitted == (self.prior != "harmonic")

@@ -41,11 +41,15 @@ class Request:
         self.options = options
         # Bad options are refused here, before any table is read.
         self.temporal: bool | None = Imputer(None, temporal, **options).temporal
+        if self.temporal and not temporal:
+            raise ValueError(
+                "A period needs rows that follow each other. Leave out temporal=False."
+            )
         truncated = (
             isinstance(graph, Frame)
             and getattr(graph, "basis", graph).num_vectors < graph.num_nodes
         )
-        if temporal == "auto" and not (options.get("num_vectors") or truncated):
+        if temporal == "auto" and not (self.temporal or options.get("num_vectors") or truncated):
             self.temporal = None
 
     def fill(self, table: Any, return_std: bool) -> Any:

@@ -40,9 +40,13 @@ _GROUPS = {
     },
 }
 _RENAMED = {kind: names for kinds, names in _GROUPS.items() for kind in kinds.split()}
-# Fields that format 1 may lack. Without a bridge, an imputer gives the results that it gave.
+# Fields that format 1 may lack. Without these parts, an imputer gives the results that it gave.
 _ADDED: dict[str, dict[str, Any]] = {
-    "Imputer": {"bridge": None, "learns_graph": False, "guesses_time": False, "habits": None},
+    "Imputer": {
+        **dict.fromkeys(("bridge", "scale", "screen", "habits", "circular")),
+        **dict.fromkeys(("learns_graph", "guesses_time"), False),
+        **dict.fromkeys(("period", "bounds"), "auto"),
+    },
     **{kind: {"phase": None} for kind in ("LiDGFF", "LrLiDGFF", "MagDGFF")},
 }
 

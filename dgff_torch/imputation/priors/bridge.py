@@ -14,8 +14,7 @@ from ..._runtime import cast
 from ...solvers.prox import divide
 from ...storage import kinds
 from ...storage.storable import Storable
-from .holdout import Z_90
-from .prior import Estimate
+from .prior import Z_90, Estimate
 
 # Rates per row at which a node forgets its last value. The first gives the straight line.
 _RATES = (1e-12, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 30.0)

@@ -9,17 +9,20 @@ import torch
 from torch import Tensor
 
 from ...solvers.prox import divide
-from .prior import Estimate
+from . import gaps
 
-Z_90 = 1.6449  # a standard normal's 90% interval
+# Time can bridge rows without a reading, so at least about this share of the rows is held whole.
+_LEAST_OUTAGES = 0.015
 
 
 class Holdout:
     """Splits the observed cells of tables (sequences, rows, N) into `kept` and `held`.
 
-    The held cells imitate the table's own gaps, runs included: they are those gaps half a table
-    later, thinned to about a tenth of the readings. Rows without a reading are not imitated: they
-    tell nothing about a prior, and `Bridge` has a trial of its own for them.
+    The held cells, about a tenth of the readings, imitate the table's own gaps. Scattered ones make
+    up for a lack of those. Only with `temporal` may a row lose all of its readings.
+
+    Attributes:
+        units: Takes values, cell by cell, to the units in which `loss` measures errors.
     """
 
     def __init__(
@@ -28,29 +31,44 @@ class Holdout:
         observed: Tensor,
         reached: Callable[[Tensor], Tensor],
         generator: torch.Generator,
+        temporal: bool = False,
     ) -> None:
-        def draw(*shape: int) -> Tensor:
-            return torch.rand(shape, generator=generator, device="cpu").to(y.device)
-
-        sequences, rows, size = y.shape
         readings = int(observed.sum())
         share = 0.2 if readings < 2000 else 0.1
-        held = observed & (~observed & reached(observed)).roll(rows // 2, 1)
-        imitable = int(held.sum()) / readings
-        if imitable < share / 4:
-            held = observed & (draw(*y.shape) < share)
-        else:
-            stretch = max(min(rows // 8, 96), 1)
-            chance = draw(sequences, -(-rows // stretch), size).repeat_interleave(stretch, 1)
-            held &= chance[:, :rows] < share / imitable
-        # Every prior must stand a chance: leave each row something to go on.
-        self.held = held & reached(observed & ~held)
+        # Without time, outages teach nothing, and must not use up the share.
+        pattern = observed if temporal else observed | ~reached(observed)
+        held = gaps.imitated(pattern, share, generator) & observed
+        if (held & reached(observed & ~held)).sum() < share / 4 * readings:
+            rest = max(share - int(held.sum()) / readings, share / 3)
+            held |= observed & (gaps.draw(tuple(y.shape), generator, y) < rest)
+        if temporal and y.shape[1] > 1:
+            lost = observed.any(-1) & ~(observed & ~held).any(-1)
+            if lost.float().mean() < _LEAST_OUTAGES:
+                held |= observed & (gaps.draw((*y.shape[:2], 1), generator, y) < _LEAST_OUTAGES)
+        # Every prior must stand a chance: leave each cell something to go on.
+        support = reached(observed & ~held)
+        self.held = held & (support.any(1, keepdim=True) if temporal else support)
         self.kept = observed & ~self.held
         self.y, self.truth = y * self.kept, y
-        self.rows = torch.arange(sequences * rows, device=y.device)  # places in the whole table
+        self.rows = torch.arange(y.shape[0] * y.shape[1], device=y.device)  # in the whole table
+        self.units: Callable[[Tensor], Tensor] = lambda values: values
 
     def __len__(self) -> int:
         return int(self.held.sum())
+
+    def of(self, z: Tensor, units: Callable[[Tensor], Tensor]) -> Holdout:
+        """The same split of the readings on another scale, which may have several channels."""
+        split, channels = copy.copy(self), len(z) // len(self.y)
+        split.held, split.kept = (x.repeat(channels, 1, 1) for x in (self.held, self.kept))
+        split.y, split.truth, split.units = z * split.kept, z, units
+        split.rows = torch.arange(channels * len(self.rows), device=z.device)
+        return split
+
+    def only(self, cells: Tensor) -> Holdout:
+        """The same split, judged on these cells alone."""
+        part = copy.copy(self)
+        part.held = self.held & cells
+        return part
 
     def misses(self, values: Tensor) -> Tensor:
         """The error at each held cell."""
@@ -59,6 +77,10 @@ class Holdout:
     def error(self, values: Tensor) -> float:
         """The root mean square of those."""
         return float(self.misses(values).square().mean().sqrt())
+
+    def loss(self, values: Tensor) -> float:
+        """`gaps.loss` at the held cells."""
+        return gaps.loss(self.units(values[self.held]) - self.units(self.truth[self.held]))
 
     def beats(self, values: Tensor, rival: Tensor) -> bool:
         """Whether one estimate is better than another by more than two standard errors."""
@@ -70,18 +92,6 @@ class Holdout:
         """How far from one estimate towards another, from 0 to 1, the error is least."""
         step = (end - start)[self.held]
         return float(divide(-self.misses(start) @ step, step @ step).clamp(0, 1))
-
-    def calibration(self, estimate: Estimate) -> float:
-        """The factor on standard deviations that makes 90% intervals hold 90% of the held cells."""
-        assert estimate.variance is not None
-        deviation = estimate.variance[self.held].sqrt()
-        scores = (self.misses(estimate.values).abs() / deviation)[
-            (deviation > 0) & deviation.isfinite()
-        ]
-        if not len(scores):
-            return 1.0
-        quantile = float(scores.kthvalue(int(0.9 * len(scores)) + 1).values)
-        return float((quantile / Z_90) ** (len(scores) / (len(scores) + 5)))
 
     def thinned(self, rows: int) -> Holdout:
         """The same split on at most so many rows, evenly spaced, that have held cells."""

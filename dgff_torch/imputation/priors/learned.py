@@ -35,13 +35,15 @@ class Learned(Prior, stored_as="Learned"):
     }
 
     has_history = True
+    # Only a prior that was stored in format 1 has any.
+    dynamics: Dynamics | None
     scales: Tensor
     sample: Tensor
     sample_share: Tensor
     # The variance of the mean of each node that was never observed, in its own units.
     doubt: Tensor
 
-    def __init__(self, graph: Graph, temporal: bool) -> None:
+    def __init__(self, graph: Graph) -> None:
         super().__init__()
         size, like = graph.num_nodes, graph.edge_weight.detach()
         self.model = GraphCovariance(graph)
@@ -50,7 +52,7 @@ class Learned(Prior, stored_as="Learned"):
         self.register_buffer("sample", like.new_ones(size).diag())
         self.register_buffer("sample_share", like.new_tensor(0.5))
         self.register_buffer("doubt", like.new_zeros(size))
-        self.dynamics = Dynamics(size, like) if temporal else None
+        self.register_module("dynamics", None)
 
     def standardised(self, y: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
         """Readings in units of their nodes' scales about their means, and which of them count."""
@@ -79,10 +81,16 @@ class Learned(Prior, stored_as="Learned"):
             ratio = None if found.variance is None else found.variance.view_as(z)
             x, ratio = self.dynamics(x, observed, ratio)
             spread = None if spread is None or ratio is None else spread * ratio
-        if denoise:
-            noise = torch.minimum(cast(self.model.white_noise(), y), 1 / precision.diagonal())
-            x = x - noise * (x @ precision)
-        return self.restored(x, spread)
+        return self.restored(self.denoised(x, precision) if denoise else x, spread)
+
+    def matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The covariance of standardised rows, and its inverse."""
+        return blend(*(cast(x, like) for x in (self.model(), self.sample, self.sample_share)))
+
+    def denoised(self, x: Tensor, precision: Tensor) -> Tensor:
+        """Complete standardised rows, less the noise that they most likely hold."""
+        noise = torch.minimum(cast(self.model.white_noise(), x), 1 / precision.diagonal())
+        return x - noise * (x @ precision)
 
     @property
     def num_nodes(self) -> int:

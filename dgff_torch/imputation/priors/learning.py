@@ -21,7 +21,6 @@ from torch import Tensor
 
 from ...solvers.linear.completion import completed
 from ...solvers.linear.conditioning import at_entries, condition
-from .bridge import straight
 from .harmonic import Harmonic
 from .holdout import Holdout
 from .learned import FREEDOM, Learned, blend, row_scale
@@ -66,12 +65,6 @@ _CONSTANT_FROM = 5
 # The usual scale counts as so many readings of each node: steadier scales against less own ones.
 _PRIOR_READINGS = 2
 
-# Rounds of drawing and fitting for the dynamics, from scratch and in the last stage. Each forgets
-# more of the first completion, at the cost of a solve over the whole table.
-_FIRST_DRAWS, _FINAL_DRAWS = 4, 2
-# A draw is random anyway, so a tighter solve would cost steps and add little.
-_DRAW_TOL = 1e-3
-
 
 class _Moments(NamedTuple):
     """Weighted sums over some standardised rows: of 1, of x and of x x^T."""
@@ -90,15 +83,9 @@ class _Moments(NamedTuple):
 class Learner:
     """Holds a fit in progress. `tick` is called after each of ROUNDS rounds."""
 
-    def __init__(
-        self,
-        harmonic: Harmonic,
-        temporal: bool,
-        generator: torch.Generator,
-        tick: Callable[[], object],
-    ) -> None:
-        self.prior, self.harmonic = Learned(harmonic.graph, temporal), harmonic
-        self.generator, self.tick = generator, tick
+    def __init__(self, harmonic: Harmonic, tick: Callable[[], object]) -> None:
+        self.prior, self.harmonic = Learned(harmonic.graph), harmonic
+        self.tick = tick
         self.folds: list[_Moments] = []
         # The latest completion of the rows, from which the next starts, and how many there were.
         self.completion: Tensor | None = None
@@ -114,8 +101,6 @@ class Learner:
         self._rounds(y, kept, _NODES)
         self._choose_share(holdout)
         estimate = self._out_of_fold(holdout, float(prior.sample_share), variance=True)
-        if prior.dynamics is not None:
-            estimate = self._add_dynamics(holdout, estimate)
         self.tick()
         return estimate
 
@@ -124,8 +109,6 @@ class Learner:
         share = self.prior.sample_share
         share.copy_(_BOLDER * share / (_BOLDER * share + 1 - share))
         self._rounds(y, observed, _FINAL)
-        if self.prior.dynamics is not None and self.prior.dynamics.share > 0:
-            self._fit_dynamics(y, observed, _FINAL_DRAWS)
         self.prior.zero_grad()
         return self.prior.requires_grad_(False)
 
@@ -181,11 +164,6 @@ class Learner:
         shift = shift * observed.any(0).any(0)
         prior.means.add_(shift * prior.scales)
         self.folds = [fold.about(shift) for fold in folds]
-
-    def _covariance(self) -> tuple[Tensor, Tensor]:
-        """C and its inverse."""
-        prior = self.prior
-        return blend(prior.model(), prior.sample, prior.sample_share)
 
     def _expect(
         self, matrices: tuple[Tensor, Tensor], y: Tensor, observed: Tensor, effort: float
@@ -249,38 +227,6 @@ class Learner:
         if variance:
             spread *= row_scale(structured, x, kept)
         return self.prior.restored((x + shifts).view_as(holdout.y), spread.view_as(holdout.y))
-
-    @torch.no_grad()
-    def _add_dynamics(self, holdout: Holdout, alone: Estimate) -> Estimate:
-        """Use the neighbouring rows as far as that helps on the held-out cells.
-
-        The estimate is linear in the dynamics' share, so its two ends give the best share.
-        """
-        prior, y, kept = self.prior, holdout.y, holdout.kept
-        assert prior.dynamics is not None
-        self._fit_dynamics(y, kept, _FIRST_DRAWS)
-        ends = []
-        for share in (0.0, 1.0):
-            prior.dynamics.share.fill_(share)
-            ends.append(prior(y, kept).values)
-        prior.dynamics.share.fill_(holdout.best_mixture(*ends))
-        return prior(y, kept, variance=True) if prior.dynamics.share > 0 else alone
-
-    @torch.no_grad()
-    def _fit_dynamics(self, y: Tensor, observed: Tensor, rounds: int) -> None:
-        """Alternate between drawing the gaps' values and fitting to the completed table."""
-        dynamics, (covariance, precision) = self.prior.dynamics, self._covariance()
-        assert dynamics is not None
-        z, observed = self.prior.standardised(y, observed)
-        alone = condition(covariance, precision, z.flatten(0, 1), observed.flatten(0, 1))
-        x = alone.mean.view_as(z)
-        # Left at their means, empty rows would teach that no row resembles the one before it.
-        x = straight(x, observed.any(-1, keepdim=True).expand_as(x))
-        if not dynamics.taps.any():
-            dynamics.fit(x, covariance)
-        for _ in range(rounds):
-            x = dynamics.smooth(x, observed, _DRAW_TOL, self.generator)
-            dynamics.fit(x, covariance)
 
 
 def _stride(observed: Tensor, effort: float) -> int:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ...storage.storable import Storable
 
+Z_90 = 1.6449  # a standard normal's 90% interval
+
 
 class Estimate(NamedTuple):
     """Filled tables and, if asked for, the variance of each filled cell up to a common factor."""

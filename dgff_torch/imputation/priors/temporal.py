@@ -1,4 +1,7 @@
-"""How consecutive rows depend on each other."""
+"""How consecutive rows depend on each other, in imputers that were stored in format 1.
+
+No fit makes this model: it is here so that those imputers give the results they gave.
+"""
 
 from __future__ import annotations
 
@@ -57,40 +60,14 @@ class Dynamics(Storable, stored_as="Dynamics"):
             ratio = 1 - share * (2 - share) * (1 - self._variance_ratio(observed, variance))
         return torch.lerp(alone, self.smooth(alone, observed), share), ratio
 
-    def smooth(
-        self,
-        start: Tensor,
-        observed: Tensor,
-        tol: float = 1e-7,
-        generator: torch.Generator | None = None,
-    ) -> Tensor:
-        """The most likely completion of each table; given a generator, a random one."""
+    def smooth(self, start: Tensor, observed: Tensor) -> Tensor:
+        """The most likely completion of each table."""
         # Unobserved rows before the first, with the components' usual spread, start the recursion.
         x = nn.functional.pad(start, (0, 0, ORDER, 0))
         free = nn.functional.pad(~observed, (0, 0, ORDER, 0), value=True).to(x)
-        precision = _Precision(cast(self.analysis, x), cast(self.taps, x), free, tol, _MOST_STEPS)
-        excess = -precision.innovations(x)
-        if generator is not None:
-            excess += torch.randn(x.shape, generator=generator, dtype=x.dtype, device="cpu").to(x)
-        change = precision.solve(precision.adjoint(excess))
+        precision = _Precision(cast(self.analysis, x), cast(self.taps, x), free, 1e-7, _MOST_STEPS)
+        change = precision.solve(precision.adjoint(-precision.innovations(x)))
         return (x + free * change.view_as(x))[:, ORDER:]
-
-    def fit(self, x: Tensor, covariance: Tensor) -> None:
-        """Set the taps from complete tables, for the principal components of a covariance."""
-        values, vectors = torch.linalg.eigh(covariance)
-        self.analysis.copy_(vectors * values.rsqrt())
-        parts, rows = x @ self.analysis, x.shape[1]
-        count = x.shape[0] * rows
-        lagged = [
-            (parts[:, j:] * parts[:, : max(rows - j, 0)]).sum((0, 1)) for j in range(ORDER + 1)
-        ]
-        # A trace of white noise keeps short tables from giving rash coefficients.
-        correlation = torch.stack(lagged, -1) / count
-        correlation[:, 0] += 0.3 / count
-        lags = torch.arange(ORDER + 1, device=x.device)
-        # The first row of the inverse autocovariance is the prediction error filter (Yule-Walker).
-        first = torch.linalg.inv(correlation[:, (lags[:, None] - lags).abs()])[:, 0]
-        self.taps.copy_((first / first[:, :1].sqrt()).mT)
 
     def _variance_ratio(self, observed: Tensor, variance: Tensor) -> Tensor:
         """Treat what a row leaves of each cell as AR(1), pinned at the node's nearest readings.

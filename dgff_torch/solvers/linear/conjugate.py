@@ -25,9 +25,17 @@ _NEAR_GOAL = 30
 
 
 def conjugate_gradients(
-    apply: Map, b: Tensor, tol: Tensor | float, max_iter: int, precondition: Map | None = None
+    apply: Map,
+    b: Tensor,
+    tol: Tensor | float,
+    max_iter: int,
+    precondition: Map | None = None,
+    enough: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Solve A x = b for positive definite A. Return x, and which rows converged, (..., 1)."""
+    """Solve A x = b for positive definite A. Return x, and which rows converged, (..., 1).
+
+    A row also stops once its residual times the preconditioned one is below `enough`.
+    """
     x, r = torch.zeros_like(b), b.clone()
     goal = tol * norm(b)
     s = r if precondition is None else precondition(r)
@@ -43,6 +51,8 @@ def conjugate_gradients(
         running = running & (norm(r) > goal)
         s = r if precondition is None else precondition(r)
         energy, before = dot(r, s), energy
+        if enough is not None:
+            running = running & (energy > enough)
         direction = torch.addcmul(s, direction, divide(energy, before) * running)
     return x, ~running
 

@@ -1,0 +1,74 @@
+"""Give an imputer the parts that a state dict is about to fill: a fit decides which there are."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from ..graphs.graph import Graph
+from ..storage.storable import from_bytes
+from .priors.bridge import Bridge
+from .priors.learned import Learned
+from .priors.lowrank import LowRank
+from .priors.prior import Prior
+from .priors.sparse import Sparse
+from .priors.temporal import Dynamics
+from .scales.compass import Compass
+from .scales.range import Range
+from .screen import Screen
+from .spacetime.prior import Spacetime
+from .spacetime.spectra import Spectra
+
+if TYPE_CHECKING:
+    from .imputer import Imputer
+
+
+def make_room(imputer: Imputer, state: dict[str, Any], prefix: str) -> None:
+    """Parts of the right kind stay, so that an optimiser keeps hold of their parameters."""
+    if prefix + "node_means" not in state:
+        return
+    names = {key.removeprefix(prefix) for key in state if key.startswith(prefix)}
+    text, size = state.pop(prefix + "habits", None), len(state[prefix + "node_means"])
+    imputer.habits = None if text is None else from_bytes(text)
+    if imputer.guesses_time:
+        imputer.temporal = bool(names & {"bridge.rate", "fitted_prior.spectra.basis"})
+    if imputer.learns_graph:
+        index, weight = (
+            state[f"{prefix}harmonic.graph.{k}"] for k in ("edge_index", "raw_weights")
+        )
+        nodes = (imputer.habits or {}).get("nodes")
+        imputer.adopt(Graph.from_edges(index, weight, size, node_names=nodes))
+
+    like, temporal = imputer.node_means, imputer.temporal
+    imputer.bridge = Bridge(size, like) if temporal and "bridge.rate" in names else None
+    imputer.screen = Screen(size, like, temporal) if "screen.threshold" in names else None
+    # Settings that the stored imputer lacks or contradicts keep their part, and fail the load.
+    if "scale.turn" in names:
+        imputer.circular = float(state[prefix + "scale.turn"])
+        imputer.scale = Compass(size, imputer.circular, like)
+    elif imputer.circular is None and not isinstance(imputer.bounds, list):
+        imputer.scale = Range(like) if "scale.limits" in names else None
+    imputer.fitted_prior = _prior(imputer, names)
+
+
+def _prior(imputer: Imputer, names: set[str]) -> Prior | None:
+    own, parts = (
+        imputer.fitted_prior,
+        {name.split(".")[1] for name in names if name.startswith("fitted_prior.")},
+    )
+    if not parts:
+        return None
+    if "recovery" in parts:
+        return own if isinstance(own, Sparse) else Sparse(imputer.sparse_frame())
+    if imputer.num_vectors:
+        return (
+            own if isinstance(own, LowRank) else LowRank(imputer.sparse_frame(), imputer.harmonic)
+        )
+
+    rows = own.rows if isinstance(own, Spacetime) else own
+    if not isinstance(rows, Learned):
+        rows = Learned(imputer.harmonic.graph).requires_grad_(False)
+    size, like = rows.num_nodes, rows.scales
+    rows.dynamics = Dynamics(size, like) if imputer.temporal and "dynamics" in parts else None
+    if imputer.temporal and "spectra" in parts:
+        return own if isinstance(own, Spacetime) else Spacetime(rows, Spectra(size, 1, [], like))
+    return rows

@@ -1,0 +1,169 @@
+"""The Gaussian over time and nodes, by its precision, and the completion of tables under it.
+
+A table lies on a circle, where a stationary precision is diagonal in frequency. Free rows keep its
+end from its start. Here tensors have the shape (sequences, N, length).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from ..._runtime import cast
+from ...solvers.linear.conjugate import Definite, Map, conjugate_gradients
+from ...solvers.prox import divide, dot, norm
+from ..priors.bridge import Ends
+from .spectra import Spectra, bin_shares
+
+_TOL, _MOST_STEPS = 1e-8, 20_000
+# What one pass in float32 can gain, and how many passes may come before float64 has to finish.
+_PASS, _PASSES = 5e-5, 4
+# From so many rows on, a node's gap is preconditioned as a whole and not cell by cell.
+_LONG = 8
+# The share of their mean that the preconditioner adds to precisions, since gaps are finite.
+_DAMPING = 0.02
+
+
+@dataclass
+class Precision(Definite):
+    """The precision P among the free cells of each table, which is flattened.
+
+    Each component has the precision `sharpness` by frequency, less the outer product of `slack`.
+    That term gives it a random straight trend, so that a level need not come back round the circle.
+    """
+
+    per_row = ("free",)
+    basis: Tensor
+    sharpness: Tensor
+    slack: Tensor
+    free: Tensor
+    tol: float = _TOL
+    max_iter: int = _MOST_STEPS
+
+    @staticmethod
+    def of(spectra: Spectra, observed: Tensor, like: Tensor) -> Precision:
+        """The precision for tables (sequences, rows, N) with these readings."""
+        rows = observed.shape[1]
+        length, sharpness = spectra.circle(rows), 1 / spectra(rows, like)
+        ramp = _ramp(rows, length, like)
+        pull = _filtered(ramp, sharpness)
+        # This variance of the trend turns a Brownian bridge round the circle into a random walk.
+        cost, prior = dot(pull, ramp), length * sharpness[:, 1:2] / (4 * math.pi**2)
+        slack = pull / (cost + torch.maximum(prior, 1e-4 * cost)).sqrt()
+        free = nn.functional.pad(~observed.mT, (0, length - rows), value=True).to(like)
+        return Precision(cast(spectra.basis, like), sharpness, slack, free.contiguous())
+
+    def placed(self, tables: Tensor) -> Tensor:
+        """Tables (sequences, rows, N) on the circle."""
+        return nn.functional.pad(tables.mT, (0, self.free.shape[-1] - tables.shape[1])).contiguous()
+
+    def times(self, x: Tensor) -> Tensor:
+        """P x, at all cells."""
+        parts = self.basis.mT @ x
+        pull = _filtered(parts, self.sharpness)
+        return self.basis @ torch.addcmul(pull, self.slack, dot(self.slack, parts), value=-1)
+
+    def apply(self, x: Tensor) -> Tensor:
+        return (self.times(x.reshape(self.free.shape) * self.free) * self.free).flatten(1)
+
+    def completed(self, start: Tensor) -> Tensor:
+        """The most likely values of the free cells, given the others."""
+        change = self.solve(-(self.times(start) * self.free).flatten(1))
+        return start + self.free * change.view_as(start)
+
+    def roughly(self, start: Tensor, error: float, random: torch.Generator | None = None) -> Tensor:
+        """`completed`, or a random completion, to about `error` deviations and with no gradient."""
+        force = -self.times(start)
+        if random is not None:
+            force += self._noise(random)
+        force, enough = (force * self.free).flatten(1), error**2 * self.free.sum((1, 2))[:, None]
+        change, _ = conjugate_gradients(
+            self.apply, force, 1e-6, 2000, self.preconditioner(), enough
+        )
+        return start + change.view_as(start)
+
+    def without_trend(self, x: Tensor, rows: int) -> Tensor:
+        """Complete circles, less the trend that each component most likely has."""
+        ramp = _ramp(rows, x.shape[-1], x)
+        cost = dot(_filtered(ramp, self.sharpness), ramp)
+        rise = dot(self.slack, self.basis.mT @ x) * dot(self.slack, ramp) / cost
+        return x - self.basis @ rise * ramp
+
+    def diagonal(self) -> Tensor:
+        """Each node's precision in one cell, if all others are known: shape (N, 1)."""
+        shares = bin_shares(self.free.shape[-1], self.sharpness)
+        return self.basis.square() @ dot(self.sharpness, shares)
+
+    def inverse(self, b: Tensor) -> Tensor:
+        """Solve in float32, and correct by residuals in the precision of b."""
+        b = b * self.free.flatten(1)
+        tensors = {name: x.float() for name, x in vars(self).items() if isinstance(x, Tensor)}
+        narrow = replace(self, **tensors)  # type: ignore[arg-type]
+        precondition, goal = narrow.preconditioner(), self.tol * norm(b)
+        x, residual = torch.zeros_like(b), b
+        for _ in range(_PASSES):
+            size = norm(residual)
+            gain = divide(goal / 2, size).clamp_min(_PASS).float()
+            unit = (divide(residual, size) * (size > goal)).float()
+            step, _ = conjugate_gradients(narrow.apply, unit, gain, 1500, precondition)
+            trial = torch.addcmul(x, step.to(x), size)
+            left = b - self.apply(trial)
+            better = norm(left) < size
+            x, residual = torch.where(better, trial, x), torch.where(better, left, residual)
+            if (norm(residual) <= goal).all():
+                return x
+        gain = float(divide(goal, norm(residual)).masked_fill(goal == 0, 1).min())
+        return x + Definite.inverse(replace(self, tol=gain), residual)
+
+    def preconditioner(self) -> Map:
+        """Invert P as each kind of gap sees it.
+
+        A short gap sees the diagonal. A long one sees its node's own precision by frequency. In
+        rows without any reading the components part, and each sees its own.
+        """
+        free, diagonal = self.free, self.diagonal()
+        empty = free.amin(1, keepdim=True)
+        ends = Ends(free.mT == 0, free)
+        long = (ends.since + ends.until > _LONG).mT * free * (1 - empty)
+        short, has_long = (free - long - empty) / diagonal, bool(long.any())
+        by_node = 1 / (self.basis.square() @ self.sharpness + _DAMPING * diagonal)
+        mean = dot(self.sharpness, bin_shares(free.shape[-1], free))
+        by_component = 1 / (self.sharpness + _DAMPING * mean)
+        times = empty.amax((0, 1)).nonzero()[:, 0]
+        empty, long, short = empty[..., times], long.contiguous(), short.contiguous()
+
+        def apply(r: Tensor) -> Tensor:
+            r = r.view_as(free)
+            x = r * short
+            if has_long:
+                x.addcmul_(long, _filtered(r * long, by_node))
+            parts = self.basis.mT @ (r.index_select(-1, times) * empty)
+            parts = _filtered(torch.zeros_like(r).index_copy_(-1, times, parts), by_component)
+            return x.index_add_(
+                -1, times, self.basis @ parts.index_select(-1, times) * empty
+            ).flatten(1)
+
+        return apply
+
+    def _noise(self, random: torch.Generator) -> Tensor:
+        """A random force whose covariance is P."""
+        white = torch.randn(self.free.shape, generator=random, device="cpu").to(self.free)
+        root = self.sharpness.sqrt()
+        # With v = S^(-1/2) slack, the precision is S^(1/2) (I - v v^T) S^(1/2).
+        v = _filtered(self.slack, 1 / root)
+        white = white - v * dot(v, white) / (1 + (1 - dot(v, v)).clamp_min(0).sqrt())
+        return self.basis @ _filtered(white, root)
+
+
+def _filtered(x: Tensor, gains: Tensor) -> Tensor:
+    return torch.fft.irfft(torch.fft.rfft(x) * gains, x.shape[-1])
+
+
+def _ramp(rows: int, length: int, like: Tensor) -> Tensor:
+    """A rise of 1 per turn, which falls back smoothly in the free rows."""
+    t = torch.arange(length, dtype=like.dtype, device=like.device)
+    fall = ((t - rows + 1) / (length - rows + 1)).clamp_min(0)
+    return (t - (rows - 1) / 2) / length - fall + torch.sin(2 * math.pi * fall) / (2 * math.pi)
