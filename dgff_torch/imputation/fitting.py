@@ -86,7 +86,8 @@ def fit(
     else:
         choice = contest.among_all("gaussian" if imputer.circular else imputer.method)
     imputer.fitted_prior, imputer.bridge = choice.prior, None
-    imputer.prior_code.fill_(0 if choice.prior is None else 1 + isinstance(choice.prior, Sparse))
+    code = 0 if choice.prior is None else 1 + isinstance(choice.prior, Sparse)
+    imputer.prior_code = imputer.prior_code.new_tensor(code)
     if isinstance(scale, Range):
         inference.choose_dryness(scale, *(choice.in_time or choice.by_rows))
 
@@ -135,7 +136,7 @@ def _assess(
 ) -> None:
     """Calibrate the deviations, settle how empty rows are filled, and set the expected error."""
     factor = assessment.calibration(scale, choice.by_rows) or 1e-12
-    imputer.calibration.fill_(factor)
+    imputer.calibration = z.new_tensor(factor)
     trial, empty = choice.in_time or choice.by_rows, ~observed.any(-1, keepdim=True)
     error = assessment.error(scale, trial)
     gain = error / trial.holdout.error(trial.estimate.values) if error > 0 else 1  # of the scale
@@ -154,7 +155,7 @@ def _assess(
         outage = gain * _fit_bridge(imputer, z, observed)
         if share := float((gaps & empty).sum() / gaps.sum().clamp_min(1)):
             error = math.sqrt(((1 - share) * error**2 if share < 1 else 0) + share * outage**2)
-    imputer.held_out_error.fill_(error)
+    imputer.held_out_error = z.new_tensor(error)
 
 
 def _fit_bridge(imputer: Imputer, z: Tensor, observed: Tensor) -> float:

@@ -29,6 +29,8 @@ LEAST_TIMES = 6
 ROUNDS = learning.ROUNDS, learning.ROUNDS + spectral.ROUNDS + training.ROUNDS
 # The sparse prior is tried on so many rows. More judge it better, at an l1 solve per row and level.
 _ROWS_FOR_SPARSE = 64
+# With fewer rows held whole, the choice of how to fill such rows is left to the bridge's own trial.
+_OUTAGE_ROWS = 20
 
 
 class Trial(NamedTuple):
@@ -140,7 +142,8 @@ class Contest:
         z, observed = prior.rows.standardised(holdout.truth, self.observed)
         at_gaps = restored(*prior.finished(learner.draft(observed, ~observed, z), ~observed))
         outages = holdout.only(~holdout.kept.any(-1, keepdim=True))
-        bridges = len(outages) > 0 and outages.loss(estimate.values) < outages.loss(rival)
+        enough = int(outages.held.any(-1).sum()) >= _OUTAGE_ROWS
+        bridges = enough and outages.loss(estimate.values) < outages.loss(rival)
         return Choice(prior, by_rows, Trial(holdout, estimate), at_gaps, bridges)
 
     def _try_sparse(self, rival: Tensor, forced: bool) -> Choice | None:

@@ -85,8 +85,9 @@ class Holdout:
     def beats(self, values: Tensor, rival: Tensor) -> bool:
         """Whether one estimate is better than another by more than two standard errors."""
         gain = self.misses(rival).abs() - self.misses(values).abs()
-        clear = len(gain) > 4 and bool(gain.mean() > 2 * gain.std() / len(gain) ** 0.5)
-        return (clear or len(gain) >= 1000) and self.error(values) < self.error(rival)
+        count = len(gain)  # a few cells show their own spread poorly, and so need more
+        clear = count > 4 and bool(gain.mean() > (2 + 8 / count) * gain.std() / count**0.5)
+        return (clear or count >= 1000) and self.error(values) < self.error(rival)
 
     def best_mixture(self, start: Tensor, end: Tensor) -> float:
         """How far from one estimate towards another, from 0 to 1, the error is least."""
