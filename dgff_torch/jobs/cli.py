@@ -57,8 +57,38 @@ _GUESSES = [
 ]
 
 
+def _for_l1(command: Callable[..., None]) -> Callable[..., None]:
+    """The options of the commands that can use l1 recovery."""
+    for decorate in reversed(
+        [
+            click.option(
+                "--frame",
+                type=click.Choice(list(FRAMES), case_sensitive=False),
+                metavar="NAME",
+                help=f"For l1: {', '.join(FRAMES)} [LiDGFF; MagDGFF if directed].",
+            ),
+            click.option(
+                "--noise",
+                type=float,
+                metavar="SIGMA",
+                help="For l1: allow a row with m readings a misfit of 0.9 SIGMA sqrt(m).",
+            ),
+            click.option(
+                "--tol",
+                type=click.FloatRange(0, 1, min_open=True, max_open=True),
+                help="For l1: the tolerance [1e-4].",
+            ),
+            click.option(
+                "--max-iter", type=_COUNT, metavar="N", help="For l1: most steps per row [100000]."
+            ),
+        ]
+    ):
+        command = decorate(command)
+    return command
+
+
 def _shared(command: Callable[..., None]) -> Callable[..., None]:
-    """The arguments of both `fit` and `recover`."""
+    """The arguments of every command that reads a table."""
     for decorate in reversed(
         [
             click.argument("signals", type=Path),
@@ -83,26 +113,6 @@ def _shared(command: Callable[..., None]) -> Callable[..., None]:
                 type=click.Choice(["auto", "gaussian", "l1"], case_sensitive=False),
                 help="auto is the imputer, gaussian the imputer without its sparse prior, and l1 "
                 "the paper's recovery [auto; l1 with --frame or --noise].",
-            ),
-            click.option(
-                "--frame",
-                type=click.Choice(list(FRAMES), case_sensitive=False),
-                metavar="NAME",
-                help=f"For l1: {', '.join(FRAMES)} [LiDGFF; MagDGFF if directed].",
-            ),
-            click.option(
-                "--noise",
-                type=float,
-                metavar="SIGMA",
-                help="For l1: allow a row with m readings a misfit of 0.9 SIGMA sqrt(m).",
-            ),
-            click.option(
-                "--tol",
-                type=click.FloatRange(0, 1, min_open=True, max_open=True),
-                help="For l1: the tolerance [1e-4].",
-            ),
-            click.option(
-                "--max-iter", type=_COUNT, metavar="N", help="For l1: most steps per row [100000]."
             ),
             click.option(
                 "--num-vectors",
@@ -186,6 +196,7 @@ def main() -> None:
     Examples:
       dgff demo
       dgff recover readings.csv --coordinates stations.csv -o filled.csv
+      dgff check readings.csv --coordinates stations.csv -o suspects.csv
     """
 
 
@@ -202,6 +213,7 @@ def demo(output: Path) -> None:
 @main.command()
 @_file("-o", "--output", required=True, help="The model to write.")
 @_shared
+@_for_l1
 def fit(**arguments: Any) -> None:
     """Learn a model from SIGNALS and save it, for `dgff recover --model`.
 
@@ -225,6 +237,7 @@ def fit(**arguments: Any) -> None:
 @_file("--plot", help="Also draw a few stations over time, beside the map.")
 @click.option("--chunk-rows", type=_COUNT, metavar="N", help="Rows to hold at a time [up to 4096].")
 @_shared
+@_for_l1
 def recover(**arguments: Any) -> None:
     """Fill the gaps in SIGNALS, a table of readings by time and station.
 
@@ -246,3 +259,32 @@ def recover(**arguments: Any) -> None:
         complete = run.recover(Options(**arguments))
     if not complete:
         sys.exit(INCOMPLETE)
+
+
+@main.command()
+@_file("-o", "--output", required=True, help="The list of suspects: .csv or .tsv.")
+@_file("--model", help="An imputer from dgff fit or dg.save, in place of a graph.")
+@click.option(
+    "--threshold",
+    type=float,
+    metavar="Z",
+    help="List readings over Z deviations from their prediction [5 to 10, by the tails].",
+)
+@click.option("--chunk-rows", type=_COUNT, metavar="N", help="Rows to hold at a time [up to 8000].")
+@_shared
+def check(**arguments: Any) -> None:
+    """List the readings in SIGNALS that the others contradict.
+
+    SIGNALS is read as by `dgff recover`. Each suspect gets a row, with the value that was expected,
+    its distance from that in standard deviations, and its kind: a spike, a shift that lasts, or a
+    stuck sensor. The summary names the worst stations.
+
+    \b
+    Examples:
+      dgff check readings.csv --coordinates stations.csv -o suspects.csv
+      dgff check today.csv --model model.safetensors --threshold 4 -o suspects.csv
+    """
+    from .check import check as run
+
+    with _one_line_errors():
+        run(Options(**arguments))

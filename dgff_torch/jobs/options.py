@@ -34,6 +34,7 @@ class Options:
     num_vectors: int | None = None
     fit_rows: int | None = None
     chunk_rows: int | None = None
+    threshold: float | None = None
     seed: int = 0
     missing: tuple[str, ...] = ()
     label: tuple[str, ...] = ()
@@ -61,7 +62,7 @@ class Options:
 
     def __post_init__(self) -> None:
         if len(self.inputs) > 2:
-            raise ValueError("Pass at most one of --graph, --coordinates and (to recover) --model.")
+            raise ValueError("Pass at most one of --graph, --coordinates and --model.")
         about_graph = (
             "neighbours",
             "directed",
@@ -80,6 +81,8 @@ class Options:
             self.method = "l1" if self.given("frame", "noise") else "auto"
         if self.noise is not None:
             _checks.number(self.noise, "--noise")
+        if self.threshold is not None:
+            _checks.number(self.threshold, "--threshold", strict=True)
         if self.method is not None:
             self.require_fitting(self.method == "l1")
         self.hints()

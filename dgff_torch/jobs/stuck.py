@@ -1,0 +1,127 @@
+"""Sensors that repeat one value while the other stations say that it should move."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..imputation.surprise import FOLDS
+from ..tables.readings import Readings
+
+#: Fills rows (T, N), each by itself, and gives the standard deviations.
+Predictor = Callable[[Tensor], tuple[np.ndarray, np.ndarray]]
+
+#: A run of one value at one node, from its first row to its last. Gaps do not end it.
+RUN = np.dtype(
+    [(name, np.int64) for name in ("node", "first", "last", "count")] + [("value", float)]
+)
+
+_SHORTEST, _KEPT_PER_NODE = 6, 1000
+# The chance of a run, were each reading to repeat as often as its node's others do: below the
+# first, it is put to the other stations; below the second, it needs no witness.
+_UNLIKELY, _ABSURD = 1e-6, 1e-24
+# A node with so many runs of a value rests there by habit. Only a far longer run is odd.
+_HABIT, _LONGER = 5, 3
+
+
+def find(readings: Readings, series: int, size: int, predict: Predictor) -> np.ndarray:
+    """The stuck runs of a series, which is read `size` rows at a time."""
+    chunks = range(0, readings.length, size)
+    scan = _Scan(len(readings.names))
+    for start in chunks:
+        scan.add(readings.rows(series, start, start + size).numpy(), start)
+    runs, certain = scan.odd_runs()
+
+    sums = np.zeros((6, len(runs)))
+    for start in chunks:
+        y = readings.rows(series, start, start + size)
+        for run, misses, std in _misses(y, labels(runs, y, start), predict):
+            sizes = np.abs(misses)
+            terms = (np.ones_like(std), sizes > std, sizes > 3 * std, misses, misses**2, std**2)
+            sums += [np.bincount(run, term, len(runs)) for term in terms]
+    off, far_off, mean, square, variance = sums[1:] / np.maximum(sums[0], 1)
+    # In a dry spell the prediction moves too, with showers elsewhere, but it mostly agrees.
+    # With a sensor that is dead at zero it agrees every night, but is far off by day.
+    wrong = (off > 0.5) | ((far_off > 0.1) & (far_off * sums[0] >= _SHORTEST))
+    return runs[certain | (wrong & (square - mean**2 > 0.1 * variance))]
+
+
+def labels(runs: np.ndarray, y: Tensor, start: int) -> np.ndarray:
+    """For rows that begin at `start`, the run that each reading belongs to, or -1."""
+    found = np.full(y.shape, -1)
+    for k in np.flatnonzero((runs["last"] >= start) & (runs["first"] < start + len(y))):
+        node, first, last, _, _ = runs[k]
+        found[max(first - start, 0) : last + 1 - start, node] = k
+    return np.where(y.isnan().numpy(), -1, found)
+
+
+def _misses(
+    y: Tensor, run: np.ndarray, predict: Predictor
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Hide the runs of a few nodes at a time, since those of the others may bear them out."""
+    for fold in range(FOLDS):
+        hidden = (run >= 0) & (np.arange(y.shape[1]) % FOLDS == fold)
+        if hidden.any():
+            values, std = predict(y.masked_fill(torch.from_numpy(hidden), torch.nan))
+            hidden &= np.isfinite(values) & np.isfinite(std)
+            yield run[hidden], (values - y.numpy())[hidden], std[hidden]
+
+
+class _Scan:
+    """Each node's longest runs, its range, and how often it repeats a reading."""
+
+    def __init__(self, size: int) -> None:
+        self.runs = [np.zeros(0, RUN)] * size  # the last of each may still go on
+        self.counts, self.changes = np.zeros((2, size), np.int64)
+        self.low, self.high = np.full((2, size), np.nan)
+
+    def add(self, y: np.ndarray, start: int) -> None:
+        self.low = np.fmin(self.low, np.fmin.reduce(y))
+        self.high = np.fmax(self.high, np.fmax.reduce(y))
+        for node, column in enumerate(np.ascontiguousarray(y.T)):
+            rows = np.flatnonzero(~np.isnan(column))
+            if not len(rows):
+                continue
+            values, old = column[rows], self.runs[node]
+            edges = np.flatnonzero(np.r_[True, values[1:] != values[:-1], True])
+            new = np.zeros(len(edges) - 1, RUN)
+            new["node"], new["count"], new["value"] = node, np.diff(edges), values[edges[:-1]]
+            new["first"], new["last"] = start + rows[edges[:-1]], start + rows[edges[1:] - 1]
+            self.counts[node] += len(rows)
+            self.changes[node] += len(new)
+            if len(old) and old["value"][-1] == values[0]:
+                new["first"][0] = old["first"][-1]
+                new["count"][0] += old["count"][-1]
+                old = old[:-1]
+                self.changes[node] -= 1
+            ended = np.concatenate([_long(old), _long(new[:-1])])
+            longest = np.argsort(-ended["count"], kind="stable")[:_KEPT_PER_NODE]
+            self.runs[node] = np.concatenate([ended[longest], new[-1:]])
+
+    def odd_runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The runs that their nodes' habits do not explain, and which need no more proof."""
+        runs = np.concatenate([_unusual(_long(own)) for own in self.runs])
+        node, repeats, value = runs["node"], runs["count"] - 1, runs["value"]
+        other_repeats = (self.counts - self.changes)[node] - repeats
+        rate = (other_repeats + 1) / (other_repeats + self.changes[node] + 1)
+        chance = rate**repeats
+        # Zero and the ends of a node's range are where real quantities come to rest.
+        inside = (value != 0) & (self.low[node] < value) & (value < self.high[node])
+        odd = chance < _UNLIKELY
+        return runs[odd], (inside & (rate < 0.2) & (chance < _ABSURD))[odd]
+
+
+def _long(runs: np.ndarray) -> np.ndarray:
+    return runs[runs["count"] >= _SHORTEST]
+
+
+def _unusual(runs: np.ndarray) -> np.ndarray:
+    """One node's runs, but for the likes of its nights and dry spells."""
+    values, counts = np.unique(runs["value"], return_counts=True)
+    for value in values[counts >= _HABIT]:
+        alike = runs["value"] == value
+        runs = runs[~alike | (runs["count"] > _LONGER * np.median(runs["count"][alike]))]
+    return runs

@@ -1,0 +1,128 @@
+"""What `dgff check` has found, kept on disk, and how it is written and summed up."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from .._files import atomic
+from ..tables import cells
+from ..tables.grid import Grid
+from ..tables.table import Piece, Table
+
+SPIKE, SHIFT, STUCK = 1, 2, 3
+_KINDS = {SPIKE: "spike", SHIFT: "shift", STUCK: "stuck"}
+_SEPARATORS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t"}
+# The sizes of surprises are counted in so many bins of this width.
+_BINS, _WIDTH = 10_000, 0.01
+_WORST = 5
+
+
+def require_writable(path: Path) -> None:
+    if path.suffix.lower() not in _SEPARATORS:
+        raise ValueError(f"Cannot write {path}: the list is text. End its name in .csv or .tsv.")
+
+
+class Suspects:
+    """Every reading's surprise; and the kind and expected value of the suspect ones."""
+
+    def __init__(self, table: Table, folder: Path) -> None:
+        self.table, (series, _, width) = table, table.shape
+        grids = [Grid(table.shape, folder / name) for name in ("scores", "kinds", "expected")]
+        for grid in grids:
+            grid.clear()
+        self.scores, self._kinds, self._expected = grids
+        self._histograms = np.zeros((series, _BINS), np.int64)
+        self._counts = np.zeros((series, len(_KINDS), width), np.int64)
+        self._largest = np.zeros((series, width))
+
+    def score(self, series: int, start: int, z: np.ndarray) -> None:
+        """Keep the surprises of some rows."""
+        self.scores.write(series, start, z)
+        bins = np.minimum(np.abs(z[~np.isnan(z)]) / _WIDTH, _BINS - 1).astype(int)
+        self._histograms[series] += np.bincount(bins, minlength=_BINS)
+        self._largest[series] = np.fmax(self._largest[series], np.fmax.reduce(np.abs(z)))
+
+    def quantile(self, series: int, share: float) -> float:
+        """The size that this share of a series' surprises stay below."""
+        below = self._histograms[series].cumsum()
+        return _WIDTH * float(np.searchsorted(below, share * below[-1]))
+
+    def add(self, series: int, start: int, kinds: np.ndarray, expected: np.ndarray) -> None:
+        """Keep the verdicts on some rows: a kind for each suspect, and zero for the others."""
+        self._kinds.write(series, start, kinds)
+        self._expected.write(series, start, expected)
+        self._counts[series] += [(kinds == kind).sum(0) for kind in _KINDS]
+
+    def summary(self, series: int, threshold: float) -> list[str]:
+        """The lines on one series."""
+        counts, largest = self._counts[series], self._largest[series]
+        totals = counts.sum(0)
+        lines = [
+            f"Suspect readings: {totals.sum():,} of {self._histograms[series].sum():,}"
+            + f" ({_by_kind(counts.sum(1))})" * bool(totals.any())
+            + f", with --threshold {threshold:g}"
+        ]
+        worst = np.lexsort((-largest, -totals))[: min(_WORST, np.count_nonzero(totals))]
+        lines += [
+            f"  {self.table.names[i]}: {_by_kind(counts[:, i])}; surprise up to {largest[i]:.3g}"
+            for i in worst
+        ]
+        if more := int(np.count_nonzero(totals)) - len(worst):
+            lines.append(f"  and {more:,} more station{'s' * (more != 1)}")
+        return lines
+
+    def write(self, path: Path) -> None:
+        """List the suspects in the order of the input, with its rows and its spelling of times."""
+        table = self.table
+        header = ["row", *["time"] * (table.roles.clock is not None), "station"]
+        header += ["quantity"] * (len(table.series) > 1)
+        with atomic(path) as file:
+            text = io.TextIOWrapper(
+                file, "utf-8-sig" if table.sheet.marked else "utf-8", newline=""
+            )
+            out = csv.writer(text, delimiter=_SEPARATORS[path.suffix.lower()], lineterminator="\n")
+            out.writerow([*header, "reading", "expected", "surprise", "kind"])
+            for piece in table.pieces() if self._counts.any() else ():
+                out.writerows(self._rows(piece))
+            text.detach()
+
+    def _rows(self, piece: Piece) -> Iterator[list[object]]:
+        table, places = self.table, self.table.places(piece)
+        kinds = self._kinds.cells[places]
+        if not (suspect := (kinds > 0) & (piece.offsets >= 0)[:, None]).any():
+            return
+        values, clock = table.read(piece), table.roles.clock
+        rows, columns = np.nonzero(suspect & ~np.isnan(values))
+        places = places[rows, columns]
+        keys = [[table.names[i] for i in places % table.shape[2]]]
+        if table.roles.layout == "transposed" and clock is not None:
+            keys.insert(0, [table.sheet.header[table.roles.values[k]] for k in columns])
+        elif clock is not None:
+            keys.insert(0, cells.as_text(clock.key(piece.block).take(rows)).to_pylist())
+        if len(table.series) > 1:
+            keys.append([table.series[i] for i in places // (table.shape[1] * table.shape[2])])
+        expected, scores = self._expected.cells[places], self.scores.cells[places]
+        for k, (row, column) in enumerate(zip(rows, columns, strict=True)):
+            yield [
+                piece.block.lines[row],
+                *(_inert(key[k]) for key in keys),
+                f"{values[row, column]:.15g}",
+                "" if np.isnan(expected[k]) else f"{expected[k]:.7g}",
+                f"{scores[k]:.1f}",
+                _KINDS[int(kinds[row, column])],
+            ]
+
+
+def _by_kind(counts: np.ndarray) -> str:
+    return ", ".join(f"{n:,} {kind}" for n, kind in zip(counts, _KINDS.values(), strict=True) if n)
+
+
+def _inert(text: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    return "'" + text if re.match(r"\s*[=+\-@](?![0-9.]+$)", text) else text
