@@ -115,6 +115,25 @@ def _shared(command: Callable[..., None]) -> Callable[..., None]:
                 "the paper's recovery [auto; l1 with --frame or --noise].",
             ),
             click.option(
+                "--period",
+                multiple=True,
+                metavar="LENGTH",
+                help="A season, in rows or as 24h, 1d, 1w or 1y; or none [found]. Repeatable.",
+            ),
+            click.option(
+                "--bounds",
+                type=float,
+                nargs=2,
+                metavar="LOW HIGH",
+                help="The range of the readings, as in 0 inf; -inf inf for none [found].",
+            ),
+            click.option(
+                "--circular",
+                type=float,
+                metavar="TURN",
+                help="The readings are angles, and this is a full turn, as in 360.",
+            ),
+            click.option(
                 "--num-vectors",
                 type=_COUNT,
                 metavar="K",

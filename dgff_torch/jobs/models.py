@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +27,8 @@ from ..imputation.tabular import fill_rows
 from ..layers.recovery import SparseRecovery
 from ..solvers.solution import ConvergenceWarning
 from ..tables.readings import Readings
+from ..tables.times.axis import Axis
+from . import periods
 from .options import Options
 
 Model = Imputer | SparseRecovery
@@ -65,7 +68,7 @@ def build(
     graph = None if graph is None else graph.to(device, widest_dtype(device))
     if graph is not None and options.method == "l1":
         return SparseRecovery(_frame(options, graph))
-    settings = {"method": options.method, "num_vectors": options.num_vectors, "seed": options.seed}
+    settings = _settings(options, readings.table.axis)
     return fitted(graph, readings, series, not options.quiet, settings, options.fit_rows, device)
 
 
@@ -98,7 +101,8 @@ def graph_of(model: Model) -> Graph:
 def describe(model: Model, together: bool) -> str:
     if isinstance(model, SparseRecovery):
         return f"l1 recovery on the {type(model.frame).__name__}"
-    return f"imputer with a {model.prior} prior" + ", temporal" * together
+    corrector = ", with a learned corrector" * model.corrected
+    return f"imputer with a {model.prior} prior" + ", temporal" * together + corrector
 
 
 @torch.no_grad()
@@ -126,6 +130,20 @@ def held_out_error(model: Model, first_rows: Tensor, seed: int) -> float:
     held = (draw < 0.1).to(first_rows.device) & ~first_rows.isnan()
     misses = fill(model, first_rows.masked_fill(held, torch.nan)).values - first_rows
     return float(misses[held].square().nanmean().sqrt())
+
+
+def _settings(options: Options, axis: Axis) -> dict[str, Any]:
+    """The imputer's keywords. What was not given keeps its default."""
+    settings: dict[str, Any] = {
+        name: getattr(options, name) for name in ("method", "num_vectors", "seed")
+    }
+    if options.period:
+        settings["period"] = periods.in_rows(options.period, axis) or None
+    if options.bounds is not None:
+        settings["bounds"] = None if all(map(math.isinf, options.bounds)) else options.bounds
+    if options.circular is not None:
+        settings["circular"] = options.circular
+    return settings
 
 
 def _frame(options: Options, graph: Graph) -> Frame:

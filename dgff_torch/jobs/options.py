@@ -10,6 +10,9 @@ import torch
 
 from .. import _checks
 from ..tables.hints import Hints
+from . import periods
+
+_ABOUT_READINGS = ("period", "bounds", "circular")
 
 
 @dataclass
@@ -31,6 +34,9 @@ class Options:
     directed: bool = False
     temporal: bool | None = None
     neighbours: int | None = None
+    period: tuple[str, ...] = ()
+    bounds: tuple[float, float] | None = None
+    circular: float | None = None
     num_vectors: int | None = None
     fit_rows: int | None = None
     chunk_rows: int | None = None
@@ -75,6 +81,7 @@ class Options:
             raise ValueError(f"{option} describes --graph or --coordinates, and neither is given.")
         if self.model is not None:
             settled = self.given("frame", "directed", "neighbours", "num_vectors", "fit_rows")
+            settled = settled or self.given(*_ABOUT_READINGS)
             if settled:
                 raise ValueError(f"--model has settled {settled} already. Pass that to dgff fit.")
         elif self.method is None:
@@ -85,6 +92,7 @@ class Options:
             _checks.number(self.threshold, "--threshold", strict=True)
         if self.method is not None:
             self.require_fitting(self.method == "l1")
+        self._check_nature()
         self.hints()
         try:
             torch.zeros(1, device=self.device).cpu()
@@ -105,15 +113,27 @@ class Options:
     def given(self, *names: str) -> str:
         """The first of these options that was given, as it is typed; or nothing."""
         values = {name: getattr(self, name) for name in names}
-        found = [name for name, value in values.items() if value is not None and value is not False]
+        found = [name for name, x in values.items() if x not in (None, ()) and x is not False]
         return "--" + found[0].replace("_", "-") if found else ""
 
     def require_fitting(self, l1: bool) -> None:
         """Refuse the options that belong to the other kind of method."""
-        if l1 and (option := self.given("temporal", "std")):
+        if l1 and (option := self.given("temporal", "std", *_ABOUT_READINGS)):
             raise ValueError(f"{option} needs the imputer (--method auto), not l1 recovery.")
         if not l1 and (option := self.given("frame", "noise", "tol", "max_iter")):
             raise ValueError(f"{option} applies to --method l1. The imputer tunes itself.")
+
+    def _check_nature(self) -> None:
+        periods.parse(self.period)
+        if self.bounds is not None and not self.bounds[0] < self.bounds[1]:
+            low, high = self.bounds
+            raise ValueError(
+                f"--bounds needs LOW below HIGH, as in 0 inf, but got {low:g} {high:g}."
+            )
+        if self.circular is not None:
+            _checks.number(self.circular, "--circular", strict=True)
+            if self.bounds is not None:
+                raise ValueError("Angles have no bounds. Pass either --circular or --bounds.")
 
     def _check_paths(self) -> None:
         for path in self.inputs:

@@ -46,9 +46,11 @@ def save(path: Path, job: Job, model: models.Model) -> None:
     axes = right.subplots(len(stations), sharex=True, squeeze=False)[:, 0]
     for ax, node, letter in zip(axes, stations, "ABCD", strict=False):
         values, band = filled[:, node].numpy(), None
-        if found.std is not None:
+        if isinstance(model, Imputer) and found.std is not None:
             reach = Z_90 * found.std[own, node].cpu().numpy()
-            band = values - reach, values + reach
+            # Readings are drawn as they are, even outside the bounds.
+            low, high = np.fmin(model.limits[0], values), np.fmax(model.limits[1], values)
+            band = np.maximum(values - reach, low), np.minimum(values + reach, high)
         series(ax, times, y[:, node].numpy(), values, band)
         ax.axvline(times[row], color="0.6", lw=0.8, ls=":", zorder=0)
         ax.set_title(f"{letter}: {job.readings.names[node]}", loc="left", parse_math=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -11,7 +12,7 @@ import numpy as np
 
 from ..imputation.imputer import Imputer
 from ..tables.hints import Hints
-from . import models
+from . import models, periods
 from .job import Job
 
 
@@ -33,8 +34,24 @@ def method(job: Job, model: models.Model, series: int) -> str:
     which = f" for {job.table.series[series]}" * (len(job.table.series) > 1)
     return (
         f"Method{which}: {models.describe(model, job.together)}\n"
-        f"Error on held-out cells: {found}{when}"
+        + "".join(f"{line}\n" for line in _learned(job, model))
+        + f"Error on held-out cells: {found}{when}"
     )
+
+
+def _learned(job: Job, model: models.Model) -> Iterator[str]:
+    """What an imputer assumes about the readings, each with the flag that overrules it."""
+    if not isinstance(model, Imputer):
+        return
+    if model.periods and job.together:
+        lengths = (periods.spelled(rows, job.table.axis.step) for rows in model.periods)
+        yield f"Seasons: {', '.join(lengths)} (see --period)"
+    low, high = model.limits
+    ends = [f"at least {low:g}"] * math.isfinite(low) + [f"at most {high:g}"] * math.isfinite(high)
+    if ends:
+        yield f"Fills are {' and '.join(ends)} (see --bounds)"
+    if model.power != 1:
+        yield f"The readings are skewed, so their power {model.power:.2g} is modelled"
 
 
 def of_chunk(

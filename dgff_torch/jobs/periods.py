@@ -1,0 +1,68 @@
+"""The lengths of seasons, between the durations that people write and rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from ..tables.times.axis import Axis
+from ..tables.times.stamps import DAY, HOUR, MINUTE, SECOND
+from ..tables.times.timeline import Step
+
+_YEAR = round(365.25 * DAY)
+_UNITS = {"y": _YEAR, "w": 7 * DAY, "d": DAY, "h": HOUR, "min": MINUTE, "s": SECOND}
+_LENGTH = rf"([0-9]{{1,12}}(?:\.[0-9]*)?|\.[0-9]+) ?({'|'.join(_UNITS)})?"
+
+
+def parse(texts: Sequence[str]) -> list[tuple[float, str | None]]:
+    """Each length and its unit, which is None for rows. "none" gives no length."""
+    if [text.lower() for text in texts] == ["none"]:
+        return []
+    lengths = []
+    for text in texts:
+        if not (found := re.fullmatch(_LENGTH, text.strip().lower())):
+            raise ValueError(
+                f"--period {text} is no length. Give rows, as in 24; a duration in "
+                f"{', '.join(_UNITS)}, as in 1d; or none, by itself."
+            )
+        lengths.append((float(found[1]), found[2]))
+    return lengths
+
+
+def in_rows(texts: Sequence[str], axis: Axis) -> tuple[float, ...]:
+    """The lengths as numbers of a table's rows."""
+    periods, step = [], _duration(axis.step)
+    for text, (length, unit) in zip(texts, parse(texts), strict=False):
+        if not axis.temporal:
+            raise ValueError(
+                f"--period {text} needs rows that follow each other in time. Pass --temporal if "
+                "they do, without --num-vectors; or drop --period."
+            )
+        if unit is not None:
+            if step is None:
+                raise ValueError(
+                    f"--period {text} needs regular timestamps, and the table has none. Give the "
+                    "period in rows."
+                )
+            length *= _UNITS[unit] / step
+        if length < 2:
+            raise ValueError(f"--period {text} is {length:.3g} rows, but a season needs 2 or more.")
+        periods.append(length)
+    return tuple(dict.fromkeys(periods))
+
+
+def spelled(rows: float, step: Step | None) -> str:
+    """A period in rows, and as a duration if that is a round one."""
+    text, duration = f"{rows:.5g} rows", _duration(step)
+    for unit, size in _UNITS.items() if duration else ():
+        count = rows * (duration or 0) / size
+        if count > 0.5 and abs(count - round(count)) < 0.005:
+            return f"{text} ({round(count)}{unit})"
+    return text
+
+
+def _duration(step: Step | None) -> float | None:
+    """The time between rows in microseconds, if they are regular times."""
+    if step is None or step.unit == "count":
+        return None
+    return step.size * _YEAR / 12 if step.unit == "month" else step.size
