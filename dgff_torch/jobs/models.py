@@ -27,7 +27,7 @@ from ..imputation.tabular import fill_rows
 from ..layers.recovery import SparseRecovery
 from ..solvers.solution import ConvergenceWarning
 from ..tables.readings import Readings
-from ..tables.times.axis import Axis
+from ..tables.times.timeline import Step
 from . import periods
 from .options import Options
 
@@ -68,7 +68,7 @@ def build(
     graph = None if graph is None else graph.to(device, widest_dtype(device))
     if graph is not None and options.method == "l1":
         return SparseRecovery(_frame(options, graph))
-    settings = _settings(options, readings.table.axis)
+    settings = _settings(options, readings.table.axis.step)
     return fitted(graph, readings, series, not options.quiet, settings, options.fit_rows, device)
 
 
@@ -132,13 +132,13 @@ def held_out_error(model: Model, first_rows: Tensor, seed: int) -> float:
     return float(misses[held].square().nanmean().sqrt())
 
 
-def _settings(options: Options, axis: Axis) -> dict[str, Any]:
+def _settings(options: Options, step: Step | None) -> dict[str, Any]:
     """The imputer's keywords. What was not given keeps its default."""
     settings: dict[str, Any] = {
         name: getattr(options, name) for name in ("method", "num_vectors", "seed")
     }
     if options.period:
-        settings["period"] = periods.in_rows(options.period, axis) or None
+        settings["period"] = periods.in_rows(options.period, step) or None
     if options.bounds is not None:
         settings["bounds"] = None if all(map(math.isinf, options.bounds)) else options.bounds
     if options.circular is not None:

@@ -92,7 +92,7 @@ class Options:
             _checks.number(self.threshold, "--threshold", strict=True)
         if self.method is not None:
             self.require_fitting(self.method == "l1")
-        self._check_nature()
+        self._settle_nature()
         self.hints()
         try:
             torch.zeros(1, device=self.device).cpu()
@@ -123,8 +123,12 @@ class Options:
         if not l1 and (option := self.given("frame", "noise", "tol", "max_iter")):
             raise ValueError(f"{option} applies to --method l1. The imputer tunes itself.")
 
-    def _check_nature(self) -> None:
-        periods.parse(self.period)
+    def _settle_nature(self) -> None:
+        """Check what was said of the quantity. A period implies that rows follow in time."""
+        if periods.parse(self.period):
+            if option := "--no-temporal" * (self.temporal is False) or self.given("num_vectors"):
+                raise ValueError(f"--period needs time, which {option} rules out. Drop either.")
+            self.temporal = True
         if self.bounds is not None and not self.bounds[0] < self.bounds[1]:
             low, high = self.bounds
             raise ValueError(

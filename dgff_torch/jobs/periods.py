@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from ..tables.times.axis import Axis
 from ..tables.times.stamps import DAY, HOUR, MINUTE, SECOND
 from ..tables.times.timeline import Step
 
@@ -29,22 +28,17 @@ def parse(texts: Sequence[str]) -> list[tuple[float, str | None]]:
     return lengths
 
 
-def in_rows(texts: Sequence[str], axis: Axis) -> tuple[float, ...]:
+def in_rows(texts: Sequence[str], step: Step | None) -> tuple[float, ...]:
     """The lengths as numbers of a table's rows."""
-    periods, step = [], _duration(axis.step)
+    periods, duration = [], _duration(step)
     for text, (length, unit) in zip(texts, parse(texts), strict=False):
-        if not axis.temporal:
-            raise ValueError(
-                f"--period {text} needs rows that follow each other in time. Pass --temporal if "
-                "they do, without --num-vectors; or drop --period."
-            )
         if unit is not None:
-            if step is None:
+            if duration is None:
                 raise ValueError(
                     f"--period {text} needs regular timestamps, and the table has none. Give the "
                     "period in rows."
                 )
-            length *= _UNITS[unit] / step
+            length *= _UNITS[unit] / duration
         if length < 2:
             raise ValueError(f"--period {text} is {length:.3g} rows, but a season needs 2 or more.")
         periods.append(length)

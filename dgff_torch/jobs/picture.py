@@ -8,7 +8,7 @@ import numpy as np
 
 from .._files import atomic
 from ..imputation.imputer import Imputer
-from ..imputation.priors.holdout import Z_90
+from ..imputation.priors.prior import Z_90
 from ..imputation.tabular import MARGIN
 from ..plot import nodes
 from ..plot.series import series

@@ -51,7 +51,7 @@ def _learned(job: Job, model: models.Model) -> Iterator[str]:
     if ends:
         yield f"Fills are {' and '.join(ends)} (see --bounds)"
     if model.power != 1:
-        yield f"The readings are skewed, so their power {model.power:.2g} is modelled"
+        yield f"Transform: the readings are modelled to the power {model.power:.2g}"
 
 
 def of_chunk(

@@ -13,6 +13,7 @@ import dgff_torch as dg
 from dgff_torch.imputation import containers
 from dgff_torch.imputation.priors.prior import Estimate
 from dgff_torch.imputation.surprise import surprise
+from tests.imputation.test_screen import WEATHER, spiked
 from tests.support import randn, random_mask
 
 NOISE = 0.1
@@ -98,3 +99,16 @@ def test_the_answer_has_the_form_of_the_table():
     assert halved(pl.from_pandas(WIDE), mask)["a"].null_count() == 3
     np.testing.assert_equal(halved(WIDE.to_numpy()), WIDE.to_numpy() / 2)
     assert_close(halved(torch.ones(3, 2)), torch.full((3, 2), 0.5))
+
+
+def test_an_imputer_fitted_on_spiked_weather_finds_the_spikes_and_fills_as_well():
+    x, spikes = (part[:, :40] for part in spiked(0.7))
+    imputer = dg.Imputer().fit(x)
+    alarms = imputer.surprise(x).abs() > 4
+    assert (alarms & spikes).sum() >= 0.9 * max(spikes.sum(), alarms.sum())
+    clean = WEATHER[:, :40].masked_fill(x.isnan(), math.nan)
+    errors = [
+        (filled - WEATHER[:, :40])[x.isnan()].square().nanmean().sqrt()
+        for filled in (imputer(x), dg.Imputer().fit(clean)(clean))
+    ]
+    assert errors[0] < 1.05 * errors[1]

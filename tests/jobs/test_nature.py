@@ -13,10 +13,10 @@ from tests.jobs.support import dgff
 RECOVER = "recover in.csv -o out.csv"
 
 
-def write_wave(freq="h", rows=120):
-    """A season of 12 rows between 1 and 9, with gaps."""
+def write_wave(freq="h", rows=240):
+    """Each station repeats 12 values of its own between 1 and 9, with noise and gaps."""
     rng = np.random.default_rng(0)
-    x = 5 + 4 * np.sin(np.arange(rows)[:, None] * np.pi / 6) * rng.uniform(0.8, 1, (rows, 4))
+    x = np.tile(rng.uniform(1.5, 8.5, (12, 4)), (rows // 12, 1)) + rng.uniform(-0.2, 0.2, (rows, 4))
     times = pd.date_range("2025-01-01", periods=rows, freq=freq, name="time")
     table = pd.DataFrame(x.round(2), times, list("abcd")).mask(rng.random(x.shape) < 0.2)
     table.to_csv("in.csv")
@@ -59,7 +59,7 @@ def test_the_report_tells_seasons_and_bounds():
         ("--period daily", "--period daily is no length"),
         ("--period none --period 3", "or none, by itself"),
         ("--period 1h", "is 1 rows"),
-        ("--period 12 --no-temporal", "Pass --temporal"),
+        ("--period 12 --no-temporal", "which --no-temporal rules out"),
         ("--bounds 5 5", "LOW below HIGH"),
         ("--bounds nan 5", "LOW below HIGH"),
         ("--circular 0", "--circular must be finite and above 0"),
@@ -75,4 +75,4 @@ def test_refusals(flags, message):
 
 def test_a_duration_needs_timestamps():
     write_wave().to_csv("in.csv", index=False)
-    assert "Give the period in rows" in dgff(f"{RECOVER} --temporal --period 1d", 1)
+    assert "Give the period in rows" in dgff(f"{RECOVER} --period 1d", 1)
