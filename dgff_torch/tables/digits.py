@@ -34,7 +34,9 @@ def render(values: np.ndarray, decimal: str = ".") -> pa.Array:
     ordinary = (size > 10.0 ** (_DIGITS - _DECIMALS - 1)) & (size < 10.0 ** (_POINT - 1) - 1)
     text = _in_fields(np.where(ordinary, values, 1.0))
     if not ordinary.all():
-        text = pc.replace_with_mask(text, pa.array(~ordinary), exactly(rounded(values[~ordinary])))
+        others, order = np.flatnonzero(~ordinary), np.arange(len(values))
+        order[others] = len(values) + np.arange(len(others))
+        text = pa.concat_arrays([text, exactly(rounded(values[others]))]).take(order)
     return _marked(text, decimal)
 
 

@@ -153,6 +153,8 @@ class Notation:
             words = text.filter(doubtful)
             gaps[doubtful] = marked = cells.is_gap(words, self.hints.missing)
             self.marks.update(pc.unique(words.filter(marked)).to_pylist())
+        if not gaps.any():
+            return text
         buffers = offsets, data, np.packbits(~gaps, bitorder="little")
         return pa.StringArray.from_buffers(len(text), *map(pa.py_buffer, buffers))
 

@@ -56,9 +56,9 @@ class Spans(Sequence[pa.Array]):
             self._columns[column] = cut(self.data, self.starts[:, column], self.ends[:, column])
         return self._columns[column]
 
-    def cells(self, columns: list[int]) -> pa.Array:
-        """Those of some ascending columns, row by row."""
-        return cut(self.data, *self._bounds(columns))
+    def cells(self, columns: list[int], index: np.ndarray) -> pa.Array:
+        """The cells at an ascending index into ascending columns, counted row by row."""
+        return cut(self.data, *(bound.ravel().take(index) for bound in self._bounds(columns)))
 
     def empty(self, columns: list[int]) -> np.ndarray:
         """Which cells of some columns are empty, shape (rows, columns)."""
@@ -68,13 +68,16 @@ class Spans(Sequence[pa.Array]):
         """False if no cell has this character."""
         return mark != self.separator and mark.encode() in self.data
 
-    def replaced(self, columns: list[int], chosen: np.ndarray, new: pa.Array) -> pa.Buffer:
-        """The text, with new cells for the chosen ones (rows, columns) of ascending columns."""
-        index = np.flatnonzero(chosen)
+    def replaced(self, columns: list[int], index: np.ndarray, new: pa.Array) -> pa.Buffer:
+        """The text, with new cells in place of those that `cells` would give."""
         starts, ends = (bound.ravel().take(index) for bound in self._bounds(columns))
-        between = cut(self.data, np.append(0, ends), np.append(starts, len(self.data)))
-        joined = pc.binary_join_element_wise(between, pa.concat_arrays([new, pa.array([""])]), "")
-        offsets, data = layout(joined)
+        # The text falls into stretches that stay and cells that go, in turn. The new cells follow.
+        offsets = np.zeros(2 * len(index) + 2, np.int32)
+        offsets[1:-1:2], offsets[2::2], offsets[-1] = starts, ends, len(self.data)
+        old = _strings(offsets, self.data)
+        order = np.arange(len(old), dtype=np.int32)
+        order[1::2] = np.arange(len(old), len(old) + len(new), dtype=np.int32)
+        offsets, data = layout(pc.take(pa.concat_arrays([old, new]), order))
         return pa.py_buffer(data[offsets[0] : offsets[-1]])
 
     def _bounds(self, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -88,11 +91,14 @@ def cut(data: bytes | np.ndarray, starts: np.ndarray, ends: np.ndarray) -> pa.Ar
     # Arrow's cells lie end to end, so what is between ours becomes cells too, to be left out.
     offsets = np.empty((*starts.shape, 2), np.int32)
     offsets[..., 0], offsets[..., 1] = starts, ends
-    count = offsets.size - 1
-    if count < 0:
+    if not starts.size:
         return pa.array([], pa.string())
-    every = pa.StringArray.from_buffers(count, pa.py_buffer(offsets), pa.py_buffer(data))
-    return pc.take(every, np.arange(0, count, 2, dtype=np.int32), boundscheck=False)
+    order = np.arange(0, offsets.size, 2, dtype=np.int32)
+    return pc.take(_strings(offsets, data), order, boundscheck=False)
+
+
+def _strings(offsets: np.ndarray, data: bytes | np.ndarray) -> pa.Array:
+    return pa.StringArray.from_buffers(offsets.size - 1, pa.py_buffer(offsets), pa.py_buffer(data))
 
 
 def layout(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:

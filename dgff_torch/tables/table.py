@@ -125,12 +125,7 @@ class Table:
         """The readings of a piece, (rows, value columns). Rows that are aside have none."""
         data, columns = piece.offsets >= 0, self.roles.values
         if spans := self.in_place(piece):
-
-            def in_rows(cell: int) -> str:
-                row, k = divmod(cell, len(columns))
-                return self.sheet.place(piece.block.lines[row], columns[k])
-
-            return self.notation.parse(spans.cells(columns), in_rows).reshape(len(data), -1)
+            return self._read_in_place(spans, piece.block.lines)
         block = Block([piece.block.columns[i] for i in columns], piece.block.lines).take(data)
         values = np.full((len(columns), len(data)), np.nan)
         # Columns of one type go through the parser together, as it costs much per call.
@@ -192,6 +187,19 @@ class Table:
                     "--time or --station, if it is part of those. Otherwise keep one row of each."
                 )
             self.hints.warn(f"{said} Of such duplicates the last was used, and all are kept.")
+
+    def _read_in_place(self, spans: Spans, lines: np.ndarray) -> np.ndarray:
+        columns = self.roles.values
+        values = np.full((len(lines), len(columns)), np.nan)
+        index = np.flatnonzero(~spans.empty(columns))
+        self.notation.marks.update([""] * (len(index) < values.size))
+
+        def place(cell: int) -> str:
+            row, k = divmod(int(index[cell]), len(columns))
+            return self.sheet.place(lines[row], columns[k])
+
+        values.ravel()[index] = self.notation.parse(spans.cells(columns, index), place)
+        return values
 
     def _number_rows(self, lines: np.ndarray) -> None:
         """Keep of the axis only what is as long as the grid: a long table has far more rows."""

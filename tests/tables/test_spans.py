@@ -16,10 +16,11 @@ ROWS = st.lists(st.lists(CELLS, min_size=3, max_size=3), min_size=1, max_size=6)
 def test_cells_are_those_of_a_split_and_can_be_replaced(rows, separator, columns):
     spans = Spans.of("\n".join(map(separator.join, rows)), separator, 3)
     assert [column.to_pylist() for column in spans] == list(map(list, zip(*rows, strict=True)))
-    assert spans.cells(columns).to_pylist() == [row[i] for row in rows for i in columns]
+    written = spans.cells(columns, np.flatnonzero(~spans.empty(columns)))
+    assert written.to_pylist() == [row[i] for row in rows for i in columns if row[i]]
 
-    empty = spans.empty(columns)
-    text = spans.replaced(columns, empty, digits.render(np.full(empty.sum(), 0.25)))
+    empty = np.flatnonzero(spans.empty(columns))
+    text = spans.replaced(columns, empty, digits.render(np.full(len(empty), 0.25)))
     filled = [[c or "0.25" * (i in columns) for i, c in enumerate(row)] for row in rows]
     assert text.to_pybytes().decode() == "".join(separator.join(row) + "\n" for row in filled)
 

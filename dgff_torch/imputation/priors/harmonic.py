@@ -77,6 +77,8 @@ class Harmonic(Prior, stored_as="Harmonic"):
     def _component_sums(self, x: Tensor) -> Tensor:
         labels = self.components.to(x.device)
         count = int(labels.max()) + 1 if readable(labels) else len(labels)
+        if count == 1:
+            return x.sum(-1, keepdim=True).expand_as(x)
         return x.new_zeros(*x.shape[:-1], count).index_add(-1, labels, x)[..., labels]
 
     def _sizes(self) -> kinds.Sizes:

@@ -115,8 +115,9 @@ class TextWriter(Writer):
 
     def write_part(self, file: BinaryIO, output: Output) -> None:
         if (spans := output.block.spans) and self._keeps(spans, output):
-            new = digits.render(output.values.take(np.flatnonzero(~output.kept)), self.decimal)
-            return self._write(file, spans.replaced(self.values, ~output.kept, new))
+            index = np.flatnonzero(~output.kept)
+            new = digits.render(output.values.take(index), self.decimal)
+            return self._write(file, spans.replaced(self.values, index, new))
         block, readings = output.block, self._readings(output)
         own = {i: readings.slice(k * block.rows, block.rows) for k, i in enumerate(self.values)}
         columns = [
