@@ -24,9 +24,9 @@ _SINGLE = {
     "OMP_NUM_THREADS": "1",
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
 }
-# Rows and ranks.
-_HEADLINE = (1_000_000, 1)
-_WIDE = [(100_000, 1), _HEADLINE, (1_000_000, 2)]
+# Rows, ranks, and threads per rank. The headline has as many as torch takes by itself.
+_HEADLINE = (1_000_000, 1, torch.get_num_threads())
+_WIDE = [(100_000, 1, 1), (1_000_000, 1, 1), _HEADLINE, (1_000_000, 2, 1)]
 # Each checkout fills with a model of its own making.
 _SAVE = """
 import sys, dgff_torch as dg
@@ -86,7 +86,7 @@ def run_long(device: str) -> None:
     table(title, ("Rows", "Seconds", "Peak GB"), results)
 
 
-def run_wide(device: str, earlier: Path | None, cases: list[tuple[int, int]]) -> None:
+def run_wide(device: str, earlier: Path | None, cases: list[tuple[int, int, int]]) -> None:
     results, sides = [], [checkouts.HERE, *filter(None, [earlier])]
     launcher = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 "
     with tempfile.TemporaryDirectory() as name:
@@ -94,17 +94,18 @@ def run_wide(device: str, earlier: Path | None, cases: list[tuple[int, int]]) ->
         models = [Path(name, f"{i}.model") for i in range(len(sides))]
         for side, model in zip(sides, models, strict=True):
             checkouts.python(side, "-c", _SAVE, model)
-        for rows, ranks in cases:
+        for rows, ranks, threads in cases:
+            variables = _SINGLE | {"OMP_NUM_THREADS": str(threads)}
             _write(source, dg.datasets.us_weather()[1], rows)
             job, found = launcher * (ranks > 1) + f"-m dgff_torch recover {source} -o {output}", []
             for side, model in zip(sides, models, strict=True):
                 options = ("--model", model, "--device", device, "-q")
-                found.append(checkouts.python(side, *job.split(), *options, **_SINGLE))
+                found.append(checkouts.python(side, *job.split(), *options, **variables))
                 output.unlink()
             ours = (f"{found[0].seconds:.1f}", f"{found[0].peak:.2f}")
             compared = checkouts.beside(*(measured.seconds for measured in found))
-            results.append((f"{rows:,}", ranks, *ours, *compared))
-    header = ("Rows", "Single-threaded ranks", "Seconds", "Peak GB per process")
+            results.append((f"{rows:,}", ranks, threads, *ours, *compared))
+    header = ("Rows", "Ranks", "Threads each", "Seconds", "Peak GB per process")
     title = "dgff recover with a saved imputer, CSV to CSV"
     table(title, header + checkouts.EARLIER * bool(earlier), results)
 

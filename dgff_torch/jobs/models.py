@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,6 +29,7 @@ from ..tables.readings import Readings
 from ..tables.times.timeline import Step
 from . import periods
 from .options import Options
+from .threads import listening
 
 Model = Imputer | SparseRecovery
 
@@ -109,8 +109,7 @@ def describe(model: Model, together: bool) -> str:
 def fill(model: Model, y: Tensor, together: bool = False, return_std: bool = False) -> Filled:
     """Fill the gaps of rows (T, N), and leave their readings as they are."""
     gaps = y.isnan().any(-1)
-    with warnings.catch_warnings(record=True) as caught:  # the summary reports what they say
-        warnings.simplefilter("always")
+    with listening() as heard:  # the summary reports what the warnings say
         if isinstance(model, SparseRecovery):
             solution = model.run(y[gaps], None, None, None, settle=False)
             values, failed = y.clone(), gaps.masked_scatter(gaps, ~solution.converged)
@@ -119,7 +118,7 @@ def fill(model: Model, y: Tensor, together: bool = False, return_std: bool = Fal
             values[~Harmonic(graph_of(model)).reached(~y.isnan())] = torch.nan
             return Filled(torch.where(y.isnan(), values, y), None, failed)
         values, std = fill_rows(model, y, together, return_std)
-    return Filled(values, std, gaps & any(w.category is ConvergenceWarning for w in caught))
+    return Filled(values, std, gaps & (ConvergenceWarning in heard))
 
 
 def held_out_error(model: Model, first_rows: Tensor, seed: int) -> float:

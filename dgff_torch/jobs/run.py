@@ -15,7 +15,8 @@ from ..tables import output
 from ..tables.absent import Absent
 from ..tables.files.writers import TextWriter, Writer, open_writer, require_writable
 from ..tables.grid import Grid
-from . import models, picture, report
+from ..tables.table import Piece
+from . import models, picture, report, threads
 from .job import Job
 from .models import Model
 from .options import Options
@@ -23,6 +24,8 @@ from .ranks import Ranks
 from .workspace import Workspace
 
 _CHUNK_CELLS, _CHUNK_ROWS = 300_000, 4096
+# Up to so many nodes, and from so many chunks, several chunks are filled at a time.
+_SMALL_GRAPH, _MANY_CHUNKS = 500, 8
 
 
 def fit(options: Options) -> None:
@@ -111,20 +114,28 @@ def _fill_chunks(
     """Do this rank's share of the chunks that are not finished yet."""
     readings, shown, numbers = job.readings, absent.shown(), job.table.row_numbers
     total, silent = job.table.shape[0] * readings.length, job.options.quiet or not ranks.leads
+
+    def fill(numbered: tuple[int, tuple[int, int, int]]) -> int:
+        index, (series, start, stop) = numbered
+        if index % ranks.count == ranks.rank and not workspace.is_finished(index):
+            y, own = readings.window(series, start, stop, MARGIN * job.together)
+            found = models.fill(fitted[series], job.moved(y), job.together, "std" in results)
+            filled = readings.columns(found.values[own])
+            results["filled"].write(series, start, filled)
+            if found.std is not None:
+                results["std"].write(series, start, readings.columns(found.std[own]))
+            failed = numbers[start:stop][found.failed[own].cpu().numpy()]
+            cells = np.broadcast_to(shown[series % len(shown), start:stop], filled.shape)
+            counts = report.of_chunk(readings.columns(y[own]), filled, cells, failed)
+            workspace.finish(index, counts)
+        return stop - start
+
+    # Other work keeps torch's own threads busy, and would hold more memory per chunk.
+    chunks, light = _chunks(job), not job.together and len(readings.names) <= _SMALL_GRAPH
+    light = light and ranks.device.type == "cpu" and len(chunks) >= _MANY_CHUNKS
     with tqdm(desc="Filling", total=total, unit=" rows", delay=1, disable=silent) as bar:
-        for index, (series, start, stop) in enumerate(_chunks(job)):
-            if index % ranks.count == ranks.rank and not workspace.is_finished(index):
-                y, own = readings.window(series, start, stop, MARGIN * job.together)
-                found = models.fill(fitted[series], job.moved(y), job.together, "std" in results)
-                filled = readings.columns(found.values[own])
-                results["filled"].write(series, start, filled)
-                if found.std is not None:
-                    results["std"].write(series, start, readings.columns(found.std[own]))
-                failed = numbers[start:stop][found.failed[own].cpu().numpy()]
-                cells = np.broadcast_to(shown[series % len(shown), start:stop], filled.shape)
-                counts = report.of_chunk(readings.columns(y[own]), filled, cells, failed)
-                workspace.finish(index, counts)
-            bar.update(stop - start)
+        for rows in threads.each(fill, enumerate(chunks), threads.available() if light else 1):
+            bar.update(rows)
 
 
 def _write_parts(
@@ -136,8 +147,10 @@ def _write_parts(
     ranks: Ranks,
 ) -> int:
     """Write this rank's share of the output's pieces. Return how many there are in all."""
-    index, as_text = -1, isinstance(writers["filled"], TextWriter)
-    for index, piece in enumerate(absent.merged()):
+    as_text = isinstance(writers["filled"], TextWriter)
+
+    def write(numbered: tuple[int, Piece]) -> None:
+        index, piece = numbered
         if index % ranks.count == ranks.rank:
             outputs = {"filled": output.filled(job.table, piece, results["filled"], as_text)}
             if "std" in results:
@@ -147,9 +160,11 @@ def _write_parts(
             for kind, writer in writers.items():
                 with workspace.part(index, kind).open("wb") as file:
                     writer.write_part(file, outputs[kind])
+
+    pieces = len(list(threads.each(write, enumerate(absent.merged()), threads.available())))
     for grid in results.values():
         grid.close()
-    return index + 1
+    return pieces
 
 
 def _conclude(

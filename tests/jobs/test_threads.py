@@ -1,0 +1,43 @@
+"""Chunks that are filled and written side by side."""
+
+import threading
+import warnings
+
+import pytest
+import torch
+
+import dgff_torch as dg
+from dgff_torch.jobs import threads
+from tests.jobs.support import dgff, read, write_long_job
+
+
+def test_threads_give_the_output_of_one(monkeypatch):
+    monkeypatch.setattr("dgff_torch.tables.files.delimited._BLOCK_CHARACTERS", 2000)
+    dg.save(dg.Imputer(dg.graphs.ring(12)).fit(write_long_job()[1]), "model")
+    found, before = [], torch.get_num_threads()
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "available", lambda count=count: count)
+        said = dgff("recover in.csv --model model -o out.csv --std std.csv --chunk-rows 20")
+        found.append((said, read(), read("std.csv")))
+    assert found[0] == found[1] and torch.get_num_threads() == before
+
+
+def test_each_thread_hears_only_its_own_warnings():
+    together, filters = threading.Barrier(2, timeout=60), list(warnings.filters)
+
+    def work(category):
+        with threads.listening() as heard:
+            together.wait()
+            warnings.warn("said", category, stacklevel=1)
+            together.wait()
+        return heard
+
+    found = list(threads.each(work, [dg.ConvergenceWarning, UserWarning], 2))
+    assert found == [[dg.ConvergenceWarning], [UserWarning]] and warnings.filters == filters
+
+
+def test_an_error_in_a_thread_ends_the_work():
+    items = iter(range(100))
+    with pytest.raises(ZeroDivisionError):
+        list(threads.each(lambda i: 1 / i, items, 2))
+    assert next(items) < 10
