@@ -21,9 +21,8 @@ from .ranks import Ranks
 from .suspects import SHIFT, SPIKE, STUCK, Suspects, require_writable
 
 _CHUNK_CELLS, _CHUNK_ROWS = 1_000_000, 8000
-# Unless told, the threshold is so many times the surprise that one reading in 40 passes. Its upper
-# limit keeps a table with many faults from hiding them.
-_TAIL_FACTOR, _TAIL, _THRESHOLDS = 3.0, 0.975, (5.0, 10.0)
+# Unless told, the threshold is so many times the surprise that one reading in 40 passes.
+_TAIL_FACTOR, _TAIL, _LEAST_THRESHOLD = 3.0, 0.975, 5.0
 
 
 def check(options: Options) -> None:
@@ -79,11 +78,12 @@ def _judge(job: Job, model: Imputer, series: int, suspects: Suspects) -> float:
     ) as bar:
         for start, y, own in tabular.windows(readings, series, size, job.together):
             scores = tabular.judge_rows(model.surprise, job.moved(y), job.together)
-            suspects.score(series, start, readings.columns(scores[own]))
+            wild = readings.columns(_wild(model, job.moved(y), job.together)[own]) > 0
+            suspects.score(series, start, readings.columns(scores[own]), wild)
             bar.update(own.stop - own.start)
         # Where rare events are the rule, a fixed threshold would list all of them.
-        usual = np.clip(_TAIL_FACTOR * suspects.quantile(series, _TAIL), *_THRESHOLDS)
-        threshold = options.threshold or round(float(usual), 1)
+        usual = max(_TAIL_FACTOR * suspects.quantile(series, _TAIL), _LEAST_THRESHOLD)
+        threshold = options.threshold or round(usual, 1)
         runs = stuck.find(readings, series, size, alone)
 
         for start, y, own in tabular.windows(readings, series, size, job.together):
@@ -101,6 +101,14 @@ def _judge(job: Job, model: Imputer, series: int, suspects: Suspects) -> float:
                 suspects.add(series, start, own_kinds, readings.columns(expected))
             bar.update(own.stop - own.start)
     return threshold
+
+
+def _wild(model: Imputer, y: Tensor, together: bool) -> Tensor:
+    """The readings of rows (T, N) that the model sets aside."""
+    if model.screen is None:
+        return torch.zeros_like(y, dtype=torch.bool)
+    tables = y[None] if together else y[:, None]
+    return model.screen(tables, ~tables.isnan()).view_as(y)
 
 
 def _lasting(z: np.ndarray, threshold: float) -> np.ndarray:

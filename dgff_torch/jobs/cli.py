@@ -287,7 +287,7 @@ def recover(**arguments: Any) -> None:
     "--threshold",
     type=float,
     metavar="Z",
-    help="List readings over Z deviations from their prediction [5 to 10, by the tails].",
+    help="List readings over Z deviations from their prediction [5; more for heavy tails].",
 )
 @click.option("--chunk-rows", type=_COUNT, metavar="N", help="Rows to hold at a time [up to 8000].")
 @_shared

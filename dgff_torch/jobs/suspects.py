@@ -18,8 +18,8 @@ from ..tables.table import Piece, Table
 SPIKE, SHIFT, STUCK = 1, 2, 3
 _KINDS = {SPIKE: "spike", SHIFT: "shift", STUCK: "stuck"}
 _SEPARATORS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t"}
-# The sizes of surprises are counted in so many bins of this width.
-_BINS, _WIDTH = 10_000, 0.01
+# The upper edges of the bins in which the sizes of surprises are counted.
+_EDGES = np.geomspace(1, 1000, 150)
 _WORST = 5
 
 
@@ -37,21 +37,26 @@ class Suspects:
         for grid in grids:
             grid.clear()
         self.scores, self._kinds, self._expected = grids
-        self._histograms = np.zeros((series, _BINS), np.int64)
+        self._histograms = np.zeros((series, width, len(_EDGES)), np.int64)
+        self._readings = np.zeros(series, np.int64)
         self._counts = np.zeros((series, len(_KINDS), width), np.int64)
         self._largest = np.zeros((series, width))
 
-    def score(self, series: int, start: int, z: np.ndarray) -> None:
-        """Keep the surprises of some rows."""
+    def score(self, series: int, start: int, z: np.ndarray, wild: np.ndarray) -> None:
+        """Keep the surprises of some rows. Those of wild readings are no part of the tail."""
         self.scores.write(series, start, z)
-        bins = np.minimum(np.abs(z[~np.isnan(z)]) / _WIDTH, _BINS - 1).astype(int)
-        self._histograms[series] += np.bincount(bins, minlength=_BINS)
-        self._largest[series] = np.fmax(self._largest[series], np.fmax.reduce(np.abs(z)))
+        sizes, histograms = np.abs(z), self._histograms[series]
+        usual = ~np.isnan(z) & ~wild
+        bins = np.nonzero(usual)[1] * len(_EDGES) + np.searchsorted(_EDGES[:-1], sizes[usual])
+        histograms += np.bincount(bins, minlength=histograms.size).reshape(histograms.shape)
+        self._largest[series] = np.fmax(self._largest[series], np.fmax.reduce(sizes))
+        self._readings[series] += np.count_nonzero(~np.isnan(z))
 
     def quantile(self, series: int, share: float) -> float:
-        """The size that this share of a series' surprises stay below."""
-        below = self._histograms[series].cumsum()
-        return _WIDTH * float(np.searchsorted(below, share * below[-1]))
+        """The size that this share of the surprises stay below, at the median station."""
+        below = self._histograms[series].cumsum(1)
+        places = np.sort((below < share * below[:, -1:]).sum(1)[below[:, -1] > 0])
+        return float(_EDGES[places[(len(places) - 1) // 2]]) if len(places) else 0.0
 
     def add(self, series: int, start: int, kinds: np.ndarray, expected: np.ndarray) -> None:
         """Keep the verdicts on some rows: a kind for each suspect, and zero for the others."""
@@ -64,7 +69,7 @@ class Suspects:
         counts, largest = self._counts[series], self._largest[series]
         totals = counts.sum(0)
         lines = [
-            f"Suspect readings: {totals.sum():,} of {self._histograms[series].sum():,}"
+            f"Suspect readings: {totals.sum():,} of {self._readings[series]:,}"
             + f" ({_by_kind(counts.sum(1))})" * bool(totals.any())
             + f", with --threshold {threshold:g}"
         ]

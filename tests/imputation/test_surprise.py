@@ -103,7 +103,8 @@ def test_the_answer_has_the_form_of_the_table():
 
 def test_an_imputer_fitted_on_spiked_weather_finds_the_spikes_and_fills_as_well():
     x, spikes = (part[:, :40] for part in spiked(0.7))
-    imputer = dg.Imputer().fit(x)
+    with pytest.warns(UserWarning, match="lie far from"):
+        imputer = dg.Imputer().fit(x)
     alarms = imputer.surprise(x).abs() > 4
     assert (alarms & spikes).sum() >= 0.9 * max(spikes.sum(), alarms.sum())
     clean = WEATHER[:, :40].masked_fill(x.isnan(), math.nan)

@@ -88,6 +88,19 @@ def test_nights_and_dry_spells_are_not_stuck_but_a_dead_sensor_is(kind):
     assert set(stuck.row) >= set(range(302, 502))
 
 
+def test_heavy_tails_raise_the_threshold_and_many_spikes_do_not():
+    x, rng = network(300), np.random.default_rng(1)
+    (8 * pd.DataFrame(rng.normal(-1.5, 1, x.shape), x.index, NAMES).clip(0)).round(1).to_csv(
+        "in.csv"
+    )
+    dgff(f"{CHECK} --no-temporal")
+    assert len(pd.read_csv("out.csv")) < 0.01 * x.size
+    spikes = (rng.random(x.shape) < 0.035) & x.notna()
+    (x + 30 * spikes).to_csv("in.csv")
+    dgff(f"{CHECK} --no-temporal")
+    assert len(listed("spike")) == pytest.approx(spikes.sum().sum(), rel=0.1)
+
+
 def test_a_frozen_feed_is_stuck_everywhere():
     x = network()
     x.iloc[100:130] = x.iloc[100].fillna(1.0).to_numpy()

@@ -139,12 +139,12 @@ class Sketch(Storable, stored_as="Sketch"):
         """Set the means and spreads, and return the least noise that each node may be given."""
         count = observed.sum(0)
         ordered = y.masked_fill(~observed, math.inf).mT.contiguous().sort().values.mT
-        tail, last = count // 25 + 1, (count - 1).clamp_min(0)
+        tail, last = count // 10 + 1, (count - 1).clamp_min(0)
         low, middle, high = (
             ordered.gather(0, place.clamp(0, len(y) - 1)[None])[0].nan_to_num(posinf=0)
             for place in (tail, last // 2, last - tail)
         )
-        tame = torch.clamp(y, low - (high - low) / 4, high + (high - low) / 4) * observed
+        tame = torch.clamp(y, low - (high - low) / 2, high + (high - low) / 2) * observed
         self.means = divide(tame.sum(0), count)
         spreads = divide(((tame - self.means) * observed).square().sum(0), count).sqrt()
         # Where one value is the rule, as on dry days, the exceptions give the scale.
