@@ -20,7 +20,7 @@ from ..tables.habits import Habits
 from ..tables.networks.network import Network, knower
 from ..tables.readings import Readings, own_nodes, place
 from ..tables.table import Table
-from . import models
+from . import models, threads
 from .models import Model
 from .options import Options
 
@@ -65,7 +65,7 @@ class Job:
         self.grid = Grid(self.table.shape, path)
         if first:
             self.grid.clear()
-            self.table.load(self.grid)
+            self.table.load(self.grid, threads.each)
             self.withheld = suspects.inspect(self.table, self.grid, self.options.missing)
             self.grid.close()
 

@@ -133,8 +133,10 @@ def _fill_chunks(
     # Other work keeps torch's own threads busy, and would hold more memory per chunk.
     chunks, light = _chunks(job), not job.together and len(readings.names) <= _SMALL_GRAPH
     light = light and ranks.device.type == "cpu" and len(chunks) >= _MANY_CHUNKS
-    with tqdm(desc="Filling", total=total, unit=" rows", delay=1, disable=silent) as bar:
-        for rows in threads.each(fill, enumerate(chunks), threads.available() if light else 1):
+    count = threads.available() if light else 1
+    bar = tqdm(desc="Filling", total=total, unit=" rows", delay=1, disable=silent)
+    with bar, threads.dividing(count):
+        for rows in threads.each(fill, enumerate(chunks), count):
             bar.update(rows)
 
 
@@ -161,7 +163,7 @@ def _write_parts(
                 with workspace.part(index, kind).open("wb") as file:
                     writer.write_part(file, outputs[kind])
 
-    pieces = len(list(threads.each(write, enumerate(absent.merged()), threads.available())))
+    pieces = len(list(threads.each(write, enumerate(absent.merged()))))
     for grid in results.values():
         grid.close()
     return pieces

@@ -24,21 +24,31 @@ def available() -> int:
     return min(torch.get_num_threads(), _MOST)
 
 
-def each(function: Callable[[T], R], items: Iterable[T], count: int) -> Iterator[R]:
-    """Like `map`, on so many threads. They divide torch's own among them."""
+def each(function: Callable[[T], R], items: Iterable[T], count: int | None = None) -> Iterator[R]:
+    """Like `map`, on so many threads or else on those `available`. It reads few items ahead."""
+    count, running = count or available(), deque[Future[R]]()
     if count == 1:
         yield from map(function, items)
         return
-    before, running = torch.get_num_threads(), deque[Future[R]]()
+    with ThreadPoolExecutor(count) as pool:
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > count:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+
+@contextlib.contextmanager
+def dividing(count: int) -> Iterator[None]:
+    """Divide torch's own threads among so many that will call it at once."""
+    if count == 1:
+        yield
+        return
+    before = torch.get_num_threads()
     torch.set_num_threads(max(before // count, 1))
     try:
-        with ThreadPoolExecutor(count) as pool:
-            for item in items:
-                running.append(pool.submit(function, item))
-                if len(running) > count:
-                    yield running.popleft().result()
-            while running:
-                yield running.popleft().result()
+        yield
     finally:
         torch.set_num_threads(before)
 

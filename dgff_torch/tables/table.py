@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -153,12 +153,11 @@ class Table:
             return None
         return grid.cells[start : start + len(piece.offsets) * width].reshape(-1, width)
 
-    def load(self, grid: Grid) -> None:
-        """Put every reading into a grid of gaps."""
+    def load(self, grid: Grid, each: Callable[..., Iterable[Any]] = map) -> None:
+        """Put every reading into a grid of gaps. `each` maps the parser over the pieces."""
         clashes, example, all_empty = 0, "", True
-        for piece in self.pieces():
-            values, spans = self.read(piece), self.in_place(piece)
-            seen = ~np.isnan(values)
+        for piece, values in each(lambda piece: (piece, self.read(piece)), self.pieces()):
+            seen, spans = ~np.isnan(values), self.in_place(piece)
             all_empty &= spans is None or bool((seen != spans.empty(self.roles.values)).all())
             stretch = None if self.roles.by else self.stretch(piece, grid)
             if stretch is not None and np.isnan(stretch).all():
