@@ -65,16 +65,14 @@ def error_at_gaps(
     squared error is scaled by the ratio of their stated variances. Empty rows count by themselves.
     """
     holdout, estimate = trial
-    observed = holdout.kept | holdout.held
-    total = 0.0
+    observed, total = holdout.observed, 0.0
     for factor, is_empty in zip(factors, (False, True), strict=True):
         own = gaps & (observed.any(-1, keepdim=True) != is_empty)
         if not own.any():
             continue
         alike = holdout.only(holdout.kept.any(-1, keepdim=True) != is_empty)
         misses, stated = outcome(scale, Trial(alike if len(alike) else holdout, estimate), factor)
-        real = holdout.of(holdout.truth, holdout.units)
-        real.kept, real.held, real.y = observed, own, holdout.truth
+        real = holdout.real_gaps().only(own)
         ratio = outcome(scale, Trial(real, at_gaps), factor)[1].mean() / stated.mean()
         total += float(misses.square().mean() * torch.nan_to_num(ratio, 1.0, 1.0) * own.sum())
     return math.sqrt(total / int(gaps.sum()))

@@ -140,6 +140,7 @@ def _assess(
     trial, empty = choice.in_time or choice.by_rows, ~observed.any(-1, keepdim=True)
     error = assessment.error(scale, trial)
     gain = error / trial.holdout.error(trial.estimate.values) if error > 0 else 1  # of the scale
+    error *= choice.hardness
 
     if isinstance(choice.prior, Spacetime):
         assert choice.at_gaps is not None

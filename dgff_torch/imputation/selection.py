@@ -48,6 +48,7 @@ class Choice(NamedTuple):
         in_time: Its trial on whole tables, if it is a `Spacetime`.
         at_gaps: That prior's estimate of the tables' real gaps.
         bridges: Whether it fills rows without a reading better than straight lines do.
+        hardness: The error at the real gaps over that of `by_rows`, as far as the prior can tell.
     """
 
     prior: Prior | None
@@ -55,6 +56,7 @@ class Choice(NamedTuple):
     in_time: Trial | None = None
     at_gaps: Estimate | None = None
     bridges: bool = False
+    hardness: float = 1.0
 
 
 @dataclass
@@ -75,7 +77,7 @@ class Contest:
 
     def __post_init__(self) -> None:
         holdout = self.holdout
-        self.observed = holdout.kept | holdout.held
+        self.observed = holdout.observed
         self.informed = self.harmonic.reached(holdout.kept)
         self.by_rows = holdout.only(self.informed)
         self.plain = self.harmonic(holdout.y, holdout.kept, variance=True)
@@ -111,6 +113,8 @@ class Contest:
 
         # The last rounds are worth their time only now that their prior has won.
         if learner is not None and leader.prior is not None:
+            if leader.in_time is None:
+                leader = leader._replace(hardness=learner.hardness(*leader.by_rows))
             learner.finish(self.holdout.truth, self.observed)
             if timed is not None and leader.in_time is not None:
                 timed.finish(self.holdout.truth, self.observed)

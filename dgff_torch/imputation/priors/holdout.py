@@ -48,7 +48,7 @@ class Holdout:
         # Every prior must stand a chance: leave each cell something to go on.
         support = reached(observed & ~held)
         self.held = held & (support.any(1, keepdim=True) if temporal else support)
-        self.kept = observed & ~self.held
+        self.observed, self.kept = observed, observed & ~self.held
         self.y, self.truth = y * self.kept, y
         self.rows = torch.arange(y.shape[0] * y.shape[1], device=y.device)  # in the whole table
         self.units: Callable[[Tensor], Tensor] = lambda values: values
@@ -59,9 +59,16 @@ class Holdout:
     def of(self, z: Tensor, units: Callable[[Tensor], Tensor]) -> Holdout:
         """The same split of the readings on another scale, which may have several channels."""
         split, channels = copy.copy(self), len(z) // len(self.y)
-        split.held, split.kept = (x.repeat(channels, 1, 1) for x in (self.held, self.kept))
+        masks = self.held, self.kept, self.observed
+        split.held, split.kept, split.observed = (x.repeat(channels, 1, 1) for x in masks)
         split.y, split.truth, split.units = z * split.kept, z, units
         split.rows = torch.arange(channels * len(self.rows), device=z.device)
+        return split
+
+    def real_gaps(self) -> Holdout:
+        """The table as it was given, with its own gaps for held cells. They have no truth."""
+        split, observed = copy.copy(self), self.observed
+        split.kept, split.held, split.y = observed, ~observed, self.truth
         return split
 
     def only(self, cells: Tensor) -> Holdout:
@@ -99,7 +106,7 @@ class Holdout:
         usable = self.held.flatten(0, 1).any(-1).nonzero()[:, 0]
         part = copy.copy(self)
         part.rows = usable[:: max(-(-len(usable) // rows), 1)]
-        for name in ("held", "kept", "y", "truth"):
+        for name in ("held", "kept", "observed", "y", "truth"):
             setattr(part, name, part.select(getattr(self, name)))
         return part
 

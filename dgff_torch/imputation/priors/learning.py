@@ -58,6 +58,9 @@ _BOLDER = 2.5
 # them rows are skipped, which trades noise for time.
 _AFFORDABLE, _LEAST_ROWS = 1.5e6, 40
 
+# A table with a smaller share of gaps is a history, and those say little about the gaps to come.
+_FEW_GAPS = 0.02
+
 # A node's readings are equal if their spread is within this share of their mean: mere rounding.
 _ROUNDING = 1e-13
 # So many equal readings make a node a constant. Fewer would freeze nodes that agree by chance.
@@ -103,6 +106,21 @@ class Learner:
         estimate = self._out_of_fold(holdout, float(prior.sample_share), variance=True)
         self.tick()
         return estimate
+
+    def hardness(self, holdout: Holdout, estimate: Estimate) -> float:
+        """The RMSE that the model expects at the real gaps, over that at the held cells.
+
+        Holding cells out leaves less to go on, and a node that is never observed cannot be held.
+        """
+        real = holdout.real_gaps()
+        real = real.only(self.harmonic.reached(real.kept))
+        if not len(holdout) or len(real) < _FEW_GAPS * real.held.numel():
+            return 1.0
+        few = real.thinned(max(len(real.rows) // _stride(real.kept.flatten(0, 1), _FOLDS), 1))
+        at_gaps = self._out_of_fold(few, float(self.prior.sample_share), variance=True).variance
+        assert at_gaps is not None and estimate.variance is not None
+        ratio = at_gaps[few.held].mean() / estimate.variance[holdout.held].mean()
+        return float(ratio.nan_to_num(1, 1).sqrt())
 
     def finish(self, y: Tensor, observed: Tensor) -> Learned:
         """Take in the held-out cells too, with the odds share / (1 - share) raised by _BOLDER."""

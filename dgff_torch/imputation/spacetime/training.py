@@ -25,8 +25,8 @@ _BATCH, _MOST_STEPS, _EXAMPLES_PER_STEP = 512, 4800, 100
 _RATE, _DECAY = 6e-3, 0.1
 # The weights that are judged and kept are a running average, which moves by this share a step.
 _AVERAGING = 0.01
-# Training ends after so many looks without a gain.
-_PATIENCE = 3
+# Training ends after so many looks without a gain, or with less than this share of the loss gained.
+_PATIENCE, _WORTHWHILE = 4, 0.007
 # The weights in the loss of the squared error, beside the absolute one, and of the deviations' fit.
 _SQUARED, _SPREAD = 0.2, 0.3
 _TRUSTS = (0.35, 0.7, 1.0)
@@ -60,12 +60,13 @@ def train(learner: Learner, holdout: Holdout, draft: Draft) -> None:
     network.ranges = torch.stack(examples.clues.setting.aminmax(dim=0))
 
     best, idle = misses(trial.draft, trial.truth, trial.clues.nodes), 0
+    goal = (1 - _WORTHWHILE) * gaps.loss(best)
     for average in _descent(network, examples, misses, generator):
         learner.tick()
         change, idle = average(trial.clues)[0], idle + 1
         for trust in _TRUSTS:
             found = misses(trial.draft + trust * change, trial.truth, trial.clues.nodes)
-            if gaps.is_better(found, best):
+            if gaps.is_better(found, best) and gaps.loss(found) < goal:
                 prior.corrector, best, idle = copy.deepcopy(average).to(scales), found, 0
                 prior.trust.fill_(trust)
         if idle == _PATIENCE:
