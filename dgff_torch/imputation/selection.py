@@ -137,7 +137,7 @@ class Contest:
                 return None
         else:
             rival = bridged(restored(draft.alone).values, holdout.kept)
-            if not holdout.error(linear) < holdout.error(rival):
+            if not any(h.error(linear) < h.error(rival) for h in (holdout, self.by_rows)):
                 return None
 
         if holdout.kept.sum() >= training.LEAST_READINGS and prior.can_correct(linear.shape[1]):

@@ -21,7 +21,11 @@ _LEAST_READINGS = 12
 _CAPS, _NEAR_CAP = (1.0, 100.0), 0.95
 # An extreme that this share of the readings takes, and at least so many, is a sensor's limit.
 _PILE, _LEAST_PILE = 0.01, 10
-_POWERS = (0.6, 0.35)
+# The powers to try, each with the share of the absolute error that it must save.
+_POWERS = (0.6, 0.0), (0.35, 0.02)
+# The factor by which they may raise the quick model's RMSE, without time and with it. That model
+# leaves larger errors than the one over time, and so overstates the bias of a power.
+_TOLERATED = 1.015, 1.06
 # Over a smaller spread than this, relative to the mean, any power is nearly a straight line.
 _LEAST_SPREAD = 0.25
 # Powers are tried on at most so many rows and nodes.
@@ -73,8 +77,10 @@ def choose_power(scale: Range, holdout: Holdout, temporal: bool) -> None:
     scale.origin.fill_(low)
     scale.unit.fill_(unit)
     chosen, best = 1.0, misses(1.0)
-    for power in _POWERS:
-        if not gaps.is_better(found := misses(power), best):
+    most = _TOLERATED[temporal] * best.norm()
+    for power, gain in _POWERS:
+        found = misses(power)
+        if not (found.abs().sum() < (1 - gain) * best.abs().sum() and found.norm() < most):
             break
         chosen, best = power, found
     scale.power.fill_(chosen)
