@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 _SLOW_FROM = 3000
 # From so many rows a user expects more than harmonic interpolation, or straight lines in time.
 _MANY_ROWS = 30
+# Nodes with less than this share of the best node's readings do not count in the expected error.
+# Hardly any of theirs can be held out, so only the standard deviations speak for them.
+_RARE = 0.25
 
 
 def screened(imputer: Imputer, y: Tensor, observed: Tensor) -> tuple[Screen | None, Tensor]:
@@ -91,7 +94,8 @@ def fit(
     if isinstance(scale, Range):
         inference.choose_dryness(scale, *(choice.in_time or choice.by_rows))
 
-    gaps = ~observed & observed.any(0).any(0)
+    counts = observed.sum((0, 1))
+    gaps = ~observed & (counts > _RARE * counts.max())
     if wanted is not None:
         gaps &= wanted.view(len(y), -1, 1).repeat(len(z) // len(y), 1, 1).to(gaps.device)
     with torch.no_grad():

@@ -110,10 +110,10 @@ class Learner:
     def hardness(self, holdout: Holdout, estimate: Estimate) -> float:
         """The RMSE that the model expects at the real gaps, over that at the held cells.
 
-        Holding cells out leaves less to go on, and a node that is never observed cannot be held.
+        Holding cells out leaves less to go on, and some nodes get more than their share of them.
         """
         real = holdout.real_gaps()
-        real = real.only(self.harmonic.reached(real.kept))
+        real = real.only(self.harmonic.reached(real.kept) & holdout.held.any(1, keepdim=True))
         if not len(holdout) or len(real) < _FEW_GAPS * real.held.numel():
             return 1.0
         few = real.thinned(max(len(real.rows) // _stride(real.kept.flatten(0, 1), _FOLDS), 1))
