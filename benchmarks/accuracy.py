@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import copy
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -72,56 +71,25 @@ def sparse_signals(frame: dg.Frame, rows: int, sigma: float, seed: int) -> tuple
     return x, y.masked_fill(torch.rand(x.shape, generator=generator) > 0.7, torch.nan)
 
 
-def _on_the_gfb(graph: dg.Graph, history: Tensor) -> dg.Imputer:
-    """The same fit, with the intermediate vectors' share of the variance held at zero."""
-    from unittest import mock
-
-    from dgff_torch.imputation.priors.covariance import GraphCovariance
-
-    forward = GraphCovariance.forward
-    with mock.patch.object(GraphCovariance, "forward", lambda self, _=True: forward(self, False)):
-        imputer = dg.Imputer(graph).fit(history, progress=False)
-    imputer.get_parameter("_prior.model.mixing").fill_(-100)
-    return imputer
-
-
-def _without_sample(imputer: dg.Imputer) -> dg.Imputer:
-    twin = copy.deepcopy(imputer)
-    twin.get_buffer("_prior.sample_share").zero_()
-    return twin
-
-
 def _scores(
-    graph: dg.Graph, job: Task, temporal: bool, fits: dict[Any, Any]
+    graph: dg.Graph, job: Task, temporal: bool, fits: dict[Any, Any], rivals: bool
 ) -> Iterator[tuple[str, float]]:
-    """Every figure of one task. `fits` keeps the imputers of a history that recurs."""
+    """Every figure of one task. `fits` keeps the imputer of a history that recurs."""
     key = job.history.nan_to_num().sum().item()
     if key not in fits:
-        fits[key] = (
-            dg.Imputer(graph).fit(job.history, progress=False),
-            _on_the_gfb(graph, job.history),
-        )
-    plain, on_gfb = fits[key]
-    imputer = dg.Imputer(graph, True).fit(job.history, progress=False) if temporal else plain
-    filled, std = imputer(job.y, return_std=True)
-    yield from {
-        "Imputer": job.rmse(filled),
-        "Expected": imputer.expected_error,
-        "Coverage": job.coverage(filled, std),
-        "Not temporal": job.rmse(plain(job.y)),
-        "On the GFB": job.rmse(on_gfb(job.y)),
-        "Graph part, LiDGFF": job.rmse(_without_sample(plain)(job.y)),
-        "Graph part, GFB": job.rmse(_without_sample(on_gfb)(job.y)),
-        "No history": job.rmse(dg.Imputer(graph)(job.y)),
-    }.items()
+        fits[key] = dg.Imputer(graph, temporal).fit(job.history, progress=False)
+    filled, std = fits[key](job.y, return_std=True)
+    yield "Imputer", job.rmse(filled)
+    yield "Expected", fits[key].expected_error
+    yield "Coverage", job.coverage(filled, std)
     with threadpool_limits(1):
-        for name, settings in RIVALS.items():
+        for name, settings in RIVALS.items() if rivals else ():
             if temporal or name != "Linear in time":  # with history, rows stand by themselves
                 tables = (graph, job.history.numpy(), job.y.numpy())
                 yield name, min(job.rmse(run(*tables)) for run in settings)
 
 
-def real_data(datasets: dict[str, tuple[dg.Graph, Tensor]], seeds: int) -> None:
+def real_data(datasets: dict[str, tuple[dg.Graph, Tensor]], seeds: int, rivals: bool) -> None:
     results: dict[str, dict[str, float]] = {}
     for name, (graph, x) in datasets.items():
         fits: dict[Any, Any] = {}
@@ -129,11 +97,10 @@ def real_data(datasets: dict[str, tuple[dg.Graph, Tensor]], seeds: int) -> None:
             found = defaultdict(list)
             for seed in range(seeds):
                 job = task(x, protocol, seed)
-                for label, score in _scores(graph.symmetrized(), job, "table" in protocol, fits):
+                scores = _scores(graph.symmetrized(), job, "table" in protocol, fits, rivals)
+                for label, score in scores:
                     found[label].append(score)
             results[f"{name}, {protocol}"] = {k: float(np.mean(v)) for k, v in found.items()}
-    for row in results.values():
-        row["Over the best rival"] = row["Imputer"] / min(row.get(name, np.inf) for name in RIVALS)
 
     def show(title: str, columns: list[str], digits: int) -> None:
         cells = [
@@ -142,16 +109,36 @@ def real_data(datasets: dict[str, tuple[dg.Graph, Tensor]], seeds: int) -> None:
         ]
         table(title, ["Data and protocol", *columns], cells)
 
-    show("RMSE on hidden readings, degrees C", ["Imputer", *RIVALS, "Over the best rival"], 3)
-    mean = np.exp(np.mean([np.log(row["Over the best rival"]) for row in results.values()]))
-    print(f"\nGeometric mean over the best rival: {mean:.3f}")
-    show(
-        "The error reported, and the coverage of 90% intervals",
-        ["Imputer", "Expected", "Coverage"],
-        3,
-    )
-    parts = ["Not temporal", "On the GFB", "Graph part, LiDGFF", "Graph part, GFB", "No history"]
-    show("Ablation, RMSE", ["Imputer", *parts], 3)
+    title = "The error reported, and the coverage of 90% intervals"
+    show(title, ["Imputer", "Expected", "Coverage"], 3)
+    if rivals:
+        for row in results.values():
+            row["Over the best rival"] = row["Imputer"] / min(row.get(n, np.inf) for n in RIVALS)
+        show("RMSE on hidden readings, degrees C", ["Imputer", *RIVALS, "Over the best rival"], 3)
+        mean = np.exp(np.mean([np.log(row["Over the best rival"]) for row in results.values()]))
+        print(f"\nGeometric mean over the best rival: {mean:.3f}")
+
+
+def spikes(graph: dg.Graph, x: Tensor, seeds: int) -> None:
+    """Hide 30% of the cells, and move 1% of the readings by 5 of their station's deviations."""
+    rows = []
+    for temporal in (False, True):
+        found = []
+        for seed in range(seeds):
+            job, draw = (
+                task(x, "one table, cells", seed),
+                torch.rand(x.shape, generator=seeded(~seed)),
+            )
+            wild = (draw < 0.01) & ~job.y.isnan()
+            deviations = (x - x.nanmean(0)).square().nanmean(0).sqrt()
+            y = job.y + 5 * deviations * wild * (draw - 0.005).sign()
+            clean, spoilt = (dg.Imputer(graph, temporal).fit(t, progress=False) for t in (job.y, y))
+            alarms = spoilt.surprise(y).abs() > 4
+            worse = job.rmse(spoilt(y)) / job.rmse(clean(job.y)) - 1
+            found.append([alarms[wild].double().mean(), (~wild)[alarms].double().mean(), worse])
+        rows.append([temporal, *(f"{share:.1%}" for share in np.mean(found, 0))])
+    header = ["Temporal", "Spikes found", "False among the alarms", "Fills worse by"]
+    table("Spikes in the US weather, and a surprise above 4", header, rows)
 
 
 def synthetic(graph: dg.Graph, seeds: int) -> None:
@@ -175,13 +162,16 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with molene/{edges,nodes,signals}.csv")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--no-rivals", action="store_true", help="they take most of the time")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", module="sklearn|torch_geometric")
+    warnings.filterwarnings("ignore", ".*readings lie far")
     print_machine()
     datasets = {"US weather": dg.datasets.us_weather(torch.float64)}
     if molene := load(options.data, "molene"):
         datasets["Molene"] = molene
-    real_data(datasets, options.seeds)
+    real_data(datasets, options.seeds, not options.no_rivals)
+    spikes(*datasets["US weather"], options.seeds)
     synthetic(datasets["US weather"][0], options.seeds)
 
 

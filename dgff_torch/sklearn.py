@@ -35,6 +35,9 @@ class GraphImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         method: As for `Imputer`.
         num_vectors: As for `Imputer`.
         seed: As for `Imputer`.
+        period: As for `Imputer`.
+        bounds: As for `Imputer`.
+        circular: As for `Imputer`.
 
     Attributes:
         imputer_: The fitted `Imputer`.
@@ -53,18 +56,21 @@ class GraphImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         method: str = "auto",
         num_vectors: int | None = None,
         seed: int = 0,
+        period: Any = "auto",
+        bounds: Any = "auto",
+        circular: float | None = None,
     ) -> None:
         self.graph, self.coordinates, self.temporal = graph, coordinates, temporal
         self.method, self.num_vectors, self.seed = method, num_vectors, seed
+        self.period, self.bounds, self.circular = period, bounds, circular
 
     def fit(self, X: Any, y: Any = None) -> GraphImputer:
         """Learn from a table with gaps. `y` is ignored."""
         frame = self._frame(X, reset=True)
         request = Request(self.graph, self.coordinates, False, None, self._reading(frame))
         graph = None if request.given is None else request.read(frame)[0]
-        self.imputer_ = Imputer(
-            graph, self.temporal, method=self.method, num_vectors=self.num_vectors, seed=self.seed
-        )
+        names = "temporal", "method", "num_vectors", "seed", "period", "bounds", "circular"
+        self.imputer_ = Imputer(graph, **{name: getattr(self, name) for name in names})
         self.imputer_.fit(frame, progress=False, **self._reading(frame))
         return self
 

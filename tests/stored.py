@@ -1,9 +1,12 @@
 """One of everything that can be saved, and the numbers that each must give after loading."""
 
+import math
+
 import torch
 from torch import nn
 
 import dgff_torch as dg
+from dgff_torch.imputation.spacetime.corrector import Corrector
 from tests.frames.catalogue import FRAMES, N, build
 from tests.support import randn, random_graph, random_mask
 
@@ -12,6 +15,17 @@ X, MASK = randn(5, N, seed=7), random_mask(5, N, seed=7)
 
 def _history():
     return 5 + randn(60, 1).cumsum(0) + randn(N, seed=1) + 0.1 * randn(60, N, seed=2)
+
+
+def _corrected():
+    """Skewed readings with a season, under a corrector that is left at a random start."""
+    table = (torch.arange(96.0)[:, None].sin() + _history().repeat(2, 1)[:96] / 5).exp()
+    imputer = dg.Imputer(random_graph(N), period=[2 * math.pi]).fit(table)
+    corrector = Corrector(N, 1, table, torch.Generator().manual_seed(0)).requires_grad_(False)
+    corrector.last += randn(*corrector.last.shape) / 10
+    corrector.ranges += torch.tensor([[-3], [3]])
+    imputer.fitted_prior.corrector = corrector
+    return imputer
 
 
 def _imputer(**options):
@@ -40,6 +54,8 @@ MODULES = {name: lambda name=name: build(name) for name in FRAMES} | {
     "imputer sparse": lambda: _imputer(method="sparse"),
     "imputer truncated": lambda: _imputer(num_vectors=3),
     "imputer without a graph": lambda: dg.Imputer(temporal=True).fit(_history()),
+    "imputer corrected": _corrected,
+    "imputer circular": lambda: _imputer(temporal=True, circular=6),
     "matrix": lambda: dg.Frame.from_matrix(randn(N, 12), randn(12).abs()),
     "conv": lambda: dg.pyg.FrameConv(5, 2).double(),
 }
@@ -51,6 +67,8 @@ def output(module, x=X, mask=MASK):
         parts = [module.adjacency()]
     elif isinstance(module, dg.Frame):
         parts = [module.matrix, module.frequencies]
+    elif getattr(module, "corrected", False):  # it corrects only longer tables
+        parts = module(x.abs().repeat(8, 1), mask.repeat(8, 1), return_std=True)
     elif isinstance(module, dg.Imputer | dg.GaussianRecovery):
         parts = module(x, mask, return_std=True)
     elif isinstance(module, dg.SparseRecovery | dg.UnrolledRecovery):

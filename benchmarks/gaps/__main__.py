@@ -8,7 +8,7 @@ import math
 from pathlib import Path
 
 from ..common import in_new_process, print_machine
-from . import measure
+from . import ablation, measure
 from .data import SETTINGS, select
 from .networks import NETWORKS
 from .report import Key, Result, label, listed, print_tables
@@ -35,9 +35,11 @@ def arguments() -> tuple[argparse.Namespace, list[Key]]:
     parser.add_argument(
         "--model", choices=NETWORKS, help="by default, the one that suits the table"
     )
+    parser.add_argument("--ablation", action="store_true", help="show what each part adds instead")
     options = parser.parse_intermixed_args()
     try:
-        keys = list(WITH_DEEP) if options.deep and not options.names else select(options.names)
+        usual = WITH_DEEP if options.deep else ablation.USUAL if options.ablation else select()
+        keys = select(options.names) if options.names else list(usual)
     except ValueError as error:
         parser.error(str(error))
     for name, _ in keys:
@@ -55,6 +57,9 @@ def arguments() -> tuple[argparse.Namespace, list[Key]]:
 def main() -> None:
     options, keys = arguments()
     print_machine()
+    if options.ablation:
+        ablation.run(options.data, keys)
+        return
     results: dict[Key, Result] = {}
     deep: dict[Key, measure.Deep] = {}
     for key in keys:

@@ -11,6 +11,7 @@ from .._runtime import cast
 from .._transforms import may_hold
 from .priors.prior import Estimate
 from .scales.compass import Compass
+from .scales.range import Range
 from .surprise import surprise
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ def surprises(imputer: Imputer, y: Tensor, observed: Tensor) -> Tensor:
         run = _on_scale if circular else _modelled
         values, variance = run(imputer, y.reshape(shape), observed.reshape(shape), True, False)
         assert variance is not None
+        if isinstance(scale, Range):  # a dry spell has a narrow interval, yet a shower is no fault
+            variance = variance.maximum(cast(scale.shower, y) ** 2)
         return Estimate(values.view_as(y), variance.view_as(y))
 
     if isinstance(scale, Compass):

@@ -25,15 +25,12 @@ from ..tables.networks.network import knower
 from ..tables.readings import Readings, own_nodes, place
 from ..tables.sheet import HeldSheet, Known
 from ..tables.table import Table
+from . import windows
 from .containers import Judge
-from .surprise import FOLDS
 
 if TYPE_CHECKING:
     from .imputer import Imputer
 
-#: Rows on each side of a chunk that a temporal imputer sees too.
-MARGIN = 256
-_CHUNK_CELLS = 5_000_000
 _LISTS = ("time", "station", "value", "by", "label", "missing", "graph_columns")
 _SINGLES = "layout date_order timezone add_rows aside decimal thousands axes edge_values"
 _KEYWORDS = (*_LISTS, *_SINGLES.split(), "sum_repeats")
@@ -69,9 +66,9 @@ def surprise(imputer: Imputer, judge: Judge, table: Any, options: dict[str, Any]
     """`Imputer.surprise` for a DataFrame. It keeps its rows, and gains none."""
     with speaking_python(hints := only_hints(options, "Imputer.surprise")):
         readings, together = _read_for(imputer, table, hints, "let dgff check judge each")
-        found, size = readings.table, max(_CHUNK_CELLS // len(readings.names), 4 * MARGIN)
+        found = readings.table
         grid = Grid(found.shape)
-        for start, y, own in windows(readings, 0, size, together):
+        for start, y, own in windows.each(readings, 0, imputer, together):
             grid.write(0, start, readings.columns(judge_rows(judge, y, together)[own]))
         scores = []
         for piece in found.pieces():
@@ -206,28 +203,15 @@ def judge_rows(judge: Judge, y: Tensor, together: bool) -> Tensor:
     return judge(y if together else y[:, None], None).reshape(y.shape)
 
 
-def windows(
-    readings: Readings, series: int, size: int, together: bool
-) -> Iterator[tuple[int, Tensor, slice]]:
-    """Chunks to judge: the first row of each, its window, and its place in that.
-
-    Windows start where the folds do, so that a reading's surprise does not depend on the chunks.
-    """
-    size, margin = (-(-rows // FOLDS) * FOLDS for rows in (size, MARGIN * together))
-    for start in range(0, readings.length, size):
-        yield start, *readings.window(series, start, start + size, margin)
-
-
 @torch.no_grad()
 def filled(
     original: Any, readings: Readings, fillers: list[Filler], together: bool, return_std: bool
 ) -> Any:
     """The user's table with its gaps filled, by one filler for each of its series."""
-    table, size = readings.table, max(_CHUNK_CELLS // len(readings.names), 4 * MARGIN)
+    table = readings.table
     grids = [Grid(table.shape) for _ in range(1 + return_std)]
     for series, filler in enumerate(fillers):
-        for start in range(0, readings.length, size):
-            y, own = readings.window(series, start, start + size, MARGIN * together)
+        for start, y, own in windows.each(readings, series, filler, together):
             for grid, x in zip(grids, fill_rows(filler, y, together, return_std), strict=False):
                 grid.write(series, start, readings.columns(x[own]))
     pieces = list(table.pieces()), list(Absent(table).at_end())

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..imputation import tabular
+from ..imputation import tabular, windows
 from ..imputation.imputer import Imputer, UnobservedWarning
 from . import models, report, stuck
 from .job import Job
@@ -76,7 +76,7 @@ def _judge(job: Job, model: Imputer, series: int, suspects: Suspects) -> float:
     with tqdm(
         desc="Checking", total=2 * readings.length, unit=" rows", delay=1, disable=options.quiet
     ) as bar:
-        for start, y, own in tabular.windows(readings, series, size, job.together):
+        for start, y, own in windows.each(readings, series, model, job.together, size):
             scores = tabular.judge_rows(model.surprise, job.moved(y), job.together)
             wild = readings.columns(_wild(model, job.moved(y), job.together)[own]) > 0
             suspects.score(series, start, readings.columns(scores[own]), wild)
@@ -86,7 +86,7 @@ def _judge(job: Job, model: Imputer, series: int, suspects: Suspects) -> float:
         threshold = options.threshold or round(usual, 1)
         runs = stuck.find(readings, series, size, alone)
 
-        for start, y, own in tabular.windows(readings, series, size, job.together):
+        for start, y, own in windows.each(readings, series, model, job.together, size):
             first = start - own.start
             z = np.full(y.shape, np.nan)
             z[:, readings.nodes] = suspects.scores.read(series, first, first + len(y))

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from .._files import atomic
+from ..imputation import windows
 from ..imputation.imputer import Imputer
 from ..imputation.priors.prior import Z_90
-from ..imputation.tabular import MARGIN
 from ..plot import nodes
 from ..plot.series import series
 from ..tables.table import Table
@@ -24,7 +24,10 @@ def save(path: Path, job: Job, model: models.Model) -> None:
     from matplotlib.figure import Figure
 
     start, stations = _choose(job)
-    y, own = job.readings.window(0, start, start + _ROWS, MARGIN * job.together)
+    y, first = job.readings.rows(0, start, start + _ROWS), start
+    if job.together:
+        y, first = windows.around(job.readings, 0, start, model)
+    own = slice(start - first, start - first + _ROWS)
     found = models.fill(model, job.moved(y), job.together, isinstance(model, Imputer))
     y, filled = y[own], found.values[own].cpu()
     times, axis_name = _times(job.table, start, len(y))

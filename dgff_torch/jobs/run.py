@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import tempfile
 from pathlib import Path
 
 import click
 import numpy as np
+from torch import Tensor
 from tqdm import tqdm
 
 from .._files import atomic
-from ..imputation.tabular import MARGIN
+from ..imputation import windows
 from ..tables import output
 from ..tables.absent import Absent
 from ..tables.files.writers import TextWriter, Writer, open_writer, require_writable
@@ -95,12 +97,17 @@ def _prepare(job: Job, workspace: Workspace, results: dict[str, Grid]) -> None:
 
 
 def _chunks(job: Job) -> list[tuple[int, int, int]]:
-    """Each chunk's series, first row and end."""
+    """Each chunk's series, first row and end. In time, a chunk is a window or part of one."""
     series, length, _ = job.table.shape
-    size = job.options.chunk_rows or max(
-        min(_CHUNK_CELLS // len(job.readings.names), _CHUNK_ROWS), 32
-    )
-    return [(s, a, min(a + size, length)) for s in range(series) for a in range(0, length, size)]
+    usual = max(min(_CHUNK_CELLS // len(job.readings.names), _CHUNK_ROWS), 32)
+    window = windows.length(job.readings) if job.together else max(length, 1)
+    size = job.options.chunk_rows or (window if job.together else usual)
+    return [
+        (s, start, min(start + size, first + window, length))
+        for s in range(series)
+        for first in range(0, length, window)
+        for start in range(first, min(first + window, length), size)
+    ]
 
 
 def _fill_chunks(
@@ -115,11 +122,22 @@ def _fill_chunks(
     readings, shown, numbers = job.readings, absent.shown(), job.table.row_numbers
     total, silent = job.table.shape[0] * readings.length, job.options.quiet or not ranks.leads
 
+    @functools.lru_cache(1)
+    def window(series: int, number: int) -> tuple[Tensor, int, models.Filled]:
+        y, first = windows.around(
+            readings, series, number * windows.length(readings), fitted[series]
+        )
+        return y, first, models.fill(fitted[series], job.moved(y), True, "std" in results)
+
     def fill(numbered: tuple[int, tuple[int, int, int]]) -> int:
         index, (series, start, stop) = numbered
         if index % ranks.count == ranks.rank and not workspace.is_finished(index):
-            y, own = readings.window(series, start, stop, MARGIN * job.together)
-            found = models.fill(fitted[series], job.moved(y), job.together, "std" in results)
+            if job.together:
+                y, first, found = window(series, start // windows.length(readings))
+            else:
+                y, first = readings.rows(series, start, stop), start
+                found = models.fill(fitted[series], job.moved(y), False, "std" in results)
+            own = slice(start - first, stop - first)
             filled = readings.columns(found.values[own])
             results["filled"].write(series, start, filled)
             if found.std is not None:

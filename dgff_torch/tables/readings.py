@@ -10,7 +10,9 @@ from .._names import clean, listed, loose, match, natural
 from .grid import Grid
 from .table import Table
 
-_FIT_CELLS, _FIT_ROWS, _FIT_STRETCHES = 3_000_000, 10_000, 20
+_FIT_CELLS, _FIT_ROWS = 3_000_000, 10_000
+# The stretches of a sample, without time and with it: there each must hold several seasons.
+_FIT_STRETCHES = 20, 3
 # An outage may be longer than a window's margin. Look so many margins further for its end.
 _FURTHEST = 32
 
@@ -54,7 +56,8 @@ class Readings:
         Also which of them the output has, since the rest only keep a break's two sides apart.
         """
         most = most or max(min(_FIT_CELLS // len(self.names), _FIT_ROWS), 32)
-        length = self.length if self.length <= most else max(most // _FIT_STRETCHES, min(most, 100))
+        stretch = max(most // _FIT_STRETCHES[self.table.axis.temporal], min(most, 100))
+        length = self.length if self.length <= most else stretch
         count = max(min(most, self.length) // length, 1)
         starts = np.linspace(0, self.length // length - 1, count).round().astype(int) * length
         y = torch.stack([self.rows(series, start, start + length) for start in starts])

@@ -28,6 +28,7 @@ _POWERS = (0.6, 0.0), (0.35, 0.02)
 _TOLERATED = 1.015, 1.06
 # Over a smaller spread than this, relative to the mean, any power is nearly a straight line.
 _LEAST_SPREAD = 0.25
+_LEAST_SKEW = 0.3
 # Powers are tried on at most so many rows and nodes.
 _ROWS, _NODES = 1500, 64
 # The share of the readings at the lower bound from which a table has dry spells, and the traces
@@ -58,6 +59,8 @@ def choose_power(scale: Range, holdout: Holdout, temporal: bool) -> None:
     low, readings = float(scale.limits[0]), holdout.y[holdout.kept]
     unit = float((readings - low).mean())
     if not (0 < unit < math.inf and readings.std() > _LEAST_SPREAD * unit):
+        return
+    if ((readings - readings.mean()) / readings.std()).pow(3).mean() < _LEAST_SKEW:
         return
     nodes = slice(None, None, -(-holdout.y.shape[-1] // _NODES))
     y, truth, kept, held = (
@@ -98,6 +101,8 @@ def choose_dryness(scale: Range, holdout: Holdout, estimate: Estimate) -> None:
         plain = Estimate(estimate.values, None)
         return (scale.decode(plain, holdout.y, holdout.kept, False).values - truth)[holdout.held]
 
+    showers = holdout.only(truth > low + 1e-9 * above.max())
+    scale.shower.fill_(showers.error(estimate.values) if len(showers) else 0)
     best = misses()
     scale.dries_rows.fill_(True)
     if misses().norm() > 1.02 * best.norm():

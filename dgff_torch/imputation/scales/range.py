@@ -29,7 +29,7 @@ class Range(Scale, stored_as="Range"):
     stores: ClassVar = {
         "limits": kinds.Floats("2"),
         **dict.fromkeys(("inferred", "dries_rows"), kinds.Booleans("")),
-        **dict.fromkeys(("power", "origin", "unit", "trace"), kinds.Floats("")),
+        **dict.fromkeys(("power", "origin", "unit", "trace", "shower"), kinds.Floats("")),
     }
 
     limits: Tensor
@@ -41,12 +41,15 @@ class Range(Scale, stored_as="Range"):
     # also if its row has several readings and all are at that limit.
     trace: Tensor
     dries_rows: Tensor
+    # The error, on this scale, of a reading above that limit if many are at it; else zero.
+    shower: Tensor
 
     def __init__(
         self, like: Tensor, low: float = -math.inf, high: float = math.inf, inferred: bool = False
     ) -> None:
         super().__init__()
-        numbers = {"limits": (low, high), "power": 1.0, "origin": 0.0, "unit": 1.0, "trace": 0.0}
+        numbers = {"limits": (low, high), "power": 1.0, "origin": 0.0, "unit": 1.0}
+        numbers |= dict.fromkeys(("trace", "shower"), 0.0)
         for name, value in numbers.items():
             self.register_buffer(name, like.new_tensor(value))
         for name, flag in (("inferred", inferred), ("dries_rows", False)):

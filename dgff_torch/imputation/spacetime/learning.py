@@ -86,7 +86,8 @@ class Learner:
             precision = Precision.of(state.spectra, self.kept, state.circle)
             mean = precision.roughly(state.circle, _ERROR)
             values = prior.rows.restored(mean[..., : self.z.shape[1]].mT.to(self.z), None).values
-            trials.append((holdout.loss(values), state, mean))
+            # The roots keep a few long outages, which say little about it, from deciding the share.
+            trials.append((float(holdout.misses(values).abs().sqrt().mean()), state, mean))
         _, self.state, self.mean = min(trials, key=lambda trial: trial[0])
         prior.spectra = self.state.spectra
 
@@ -168,8 +169,8 @@ class Learner:
         """
         shares = bin_shares(x.shape[-1], x)
         waves = torch.view_as_real(torch.fft.rfft(x, norm="ortho")).permute(1, 2, 0, 3).flatten(2)
-        folds = torch.randperm(len(shares), generator=self.generator, device="cpu").to(x.device)
-        folds, sums = folds.tensor_split(_FOLDS), []
+        order = torch.randperm(len(shares), generator=self.generator, device="cpu").to(x.device)
+        folds, sums = order.tensor_split(_FOLDS), []
         for fold in folds:
             part = (waves[:, fold] * shares[fold, None].sqrt()).flatten(1)
             sums.append(part @ part.mT / len(x))

@@ -115,8 +115,8 @@ class Precision(Definite):
             x, residual = torch.where(better, trial, x), torch.where(better, left, residual)
             if (norm(residual) <= goal).all():
                 return x
-        gain = float(divide(goal, norm(residual)).masked_fill(goal == 0, 1).min())
-        return x + Definite.inverse(replace(self, tol=gain), residual)
+        tol = float(divide(goal, norm(residual)).masked_fill(goal == 0, 1).min())
+        return x + Definite.inverse(replace(self, tol=tol), residual)
 
     def preconditioner(self) -> Map:
         """Invert P as each kind of gap sees it.
