@@ -80,7 +80,7 @@ class Contest:
         self.observed = holdout.observed
         self.informed = self.harmonic.reached(holdout.kept)
         self.by_rows = holdout.only(self.informed)
-        self.plain = self.harmonic(holdout.y, holdout.kept, variance=True)
+        self.plain = self.harmonic(holdout.y, holdout.kept)
         self.can_learn = len(holdout) > 0 and self.observed.any(-1).sum() >= LEAST_ROWS
 
     def among_truncated(self) -> Choice:
@@ -90,7 +90,7 @@ class Contest:
             estimate = low_rank.fit(self.by_rows, self.plain.values)
             if self.by_rows.beats(estimate.values, self.plain.values):
                 return Choice(low_rank, Trial(self.by_rows, estimate))
-        return Choice(None, Trial(self.by_rows, self.plain))
+        return Choice(None, self._plain_trial())
 
     def among_all(self, method: str) -> Choice:
         """The learned prior challenges, then that over time too, then the sparse one."""
@@ -118,7 +118,11 @@ class Contest:
             learner.finish(self.holdout.truth, self.observed)
             if timed is not None and leader.in_time is not None:
                 timed.finish(self.holdout.truth, self.observed)
-        return leader
+        return Choice(None, self._plain_trial()) if leader.prior is None else leader
+
+    def _plain_trial(self) -> Trial:
+        """The harmonic variances take an inverse per row, so they wait until they are needed."""
+        return Trial(self.by_rows, self.harmonic(self.holdout.y, self.holdout.kept, variance=True))
 
     @torch.no_grad()
     def _try_time(self, learner: spectral.Learner, by_rows: Trial, leader: Choice) -> Choice | None:
@@ -154,7 +158,7 @@ class Contest:
         """Tune the sparse prior on a few rows, and choose it if it wins there or is forced."""
         sparse, few = Sparse(self.make_frame()), self.by_rows.thinned(_ROWS_FOR_SPARSE)
         if not len(few):  # too few readings to hold any out
-            return Choice(sparse, Trial(self.by_rows, self.plain)) if forced else None
+            return Choice(sparse, self._plain_trial()) if forced else None
         rival = few.select(rival)
         error = few.error(rival)
         if not (forced or sparse.promising(few, error)):
