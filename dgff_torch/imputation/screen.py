@@ -8,6 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from .._transforms import is_plain, readable
 from ..storage import kinds
 from ..storage.storable import Storable
 from .priors.sketch import FEWEST, Sketch
@@ -20,6 +21,8 @@ _MOST_WILD = 0.05
 _EVIDENCE = 7.0
 # Rows on each side that may bear a reading out, and the factor by which they can lower its score.
 _SPAN, _EXCUSE = 3, 30.0
+# A row is scored in full only if some reading first misses by this share of the threshold.
+_PLAINLY_SOUND = 0.4
 
 
 class Screen(Storable, stored_as="Screen"):
@@ -66,7 +69,16 @@ class Screen(Storable, stored_as="Screen"):
 
     def forward(self, y: Tensor, observed: Tensor) -> Tensor:
         """Which readings of tables (sequences, rows, N) are wild. What gaps hold is ignored."""
-        return self.scores(y, observed) > self.threshold.to(y.device)
+        threshold = self.threshold.to(y.device)
+        if self.temporal or not (is_plain() and readable(y)):
+            return self.scores(y, observed) > threshold
+        # Most rows are plainly sound, as a first prediction shows in a fifth of the time.
+        u, known = self.sketch.standardised(y.detach(), observed)
+        misses = self.sketch.misses(u, known.float()).abs() * known
+        rows, wild = ~(misses.amax(-1) < _PLAINLY_SOUND * threshold), torch.zeros_like(observed)
+        if rows.any():
+            wild[rows] = self.scores(y[rows][None], observed[rows][None])[0] > threshold
+        return wild
 
     def scores(self, y: Tensor, observed: Tensor, widest: float = math.inf) -> Tensor:
         """Each reading's distance from its prediction, in deviations; zero in gaps.
