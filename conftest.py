@@ -62,4 +62,4 @@ def loopback(monkeypatch):
 @pytest.fixture
 def no_learning(monkeypatch):
     """Skip the second that learning a prior takes, in a test of what surrounds the fit."""
-    monkeypatch.setattr("dgff_torch.imputation.selection._LEAST_ROWS_TO_LEARN", 10**9)
+    monkeypatch.setattr("dgff_torch.imputation.selection.LEAST_ROWS", 10**9)

@@ -33,7 +33,7 @@ _finish = Learner.finish
 
 
 def _finish_on_the_lidgff(learner: Learner, y: torch.Tensor, observed: torch.Tensor) -> Learned:
-    """Put the graph covariance on the LiDGFF, and fit its angles and their share of the variance."""
+    """Put the graph covariance on the LiDGFF, and fit its angles and their variance."""
     prior = _finish(learner, y, observed)
     model = prior.model
     model.frame = dg.LiDGFF(model.basis, learnable=True)

@@ -105,7 +105,9 @@ def test_every_shape_has_variance_one_on_a_table_of_any_length(rows):
 def test_a_period_is_found_under_noise_and_drift(rows, period):
     wave = torch.sin(2 * math.pi * torch.arange(rows)[:, None] / period + randn(8))
     x = wave + 0.3 * randn(rows, 8, seed=1) + 0.03 * randn(rows, 8, seed=2).cumsum(0)
-    assert find_periods(x[None]) == [pytest.approx(period, rel=2e-3)]
+    assert find_periods(x[None]) == [
+        pytest.approx(period, abs=period**2 / rows / 4)
+    ]  # a quarter bin
 
 
 def test_weeks_are_found_and_noise_has_no_seasons():

@@ -58,6 +58,12 @@ def is_better(misses: Tensor, rival: Tensor) -> bool:
     return loss(misses) < 0.999 * loss(rival) and bool(misses.norm() < 1.005 * rival.norm())
 
 
+def is_clear(misses: Tensor, rival: Tensor) -> bool:
+    """Whether the absolute error is less by over two standard errors; by more if cells are few."""
+    gain, count = rival.abs() - misses.abs(), len(misses)
+    return count > 4 and bool(gain.mean() > (2 + 8 / count) * gain.std() / count**0.5)
+
+
 def _by_runs(flags: Tensor, generator: torch.Generator) -> Tensor:
     """A uniform number for each run of flags in time. Long runs are cut, so that some can stay."""
     rows = flags.shape[1]

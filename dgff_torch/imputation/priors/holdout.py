@@ -90,11 +90,9 @@ class Holdout:
         return gaps.loss(self.units(values[self.held]) - self.units(self.truth[self.held]))
 
     def beats(self, values: Tensor, rival: Tensor) -> bool:
-        """Whether one estimate is better than another by more than two standard errors."""
-        gain = self.misses(rival).abs() - self.misses(values).abs()
-        count = len(gain)  # a few cells show their own spread poorly, and so need more
-        clear = count > 4 and bool(gain.mean() > (2 + 8 / count) * gain.std() / count**0.5)
-        return (clear or count >= 1000) and self.error(values) < self.error(rival)
+        """Whether one estimate has less error than another, and not by chance."""
+        sure = len(self) >= 1000 or gaps.is_clear(self.misses(values), self.misses(rival))
+        return sure and self.error(values) < self.error(rival)
 
     def best_mixture(self, start: Tensor, end: Tensor) -> float:
         """How far from one estimate towards another, from 0 to 1, the error is least."""

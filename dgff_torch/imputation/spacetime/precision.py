@@ -18,9 +18,12 @@ from ...solvers.prox import divide, dot, norm
 from ..priors.bridge import Ends
 from .spectra import Spectra, bin_shares
 
-_TOL, _MOST_STEPS = 1e-8, 20_000
+# Tables of up to so many cells are solved in their own precision throughout, and more tightly:
+# there a step costs next to nothing, and finite differences see the difference.
+_SMALL = 2**12
+_TOLS, _MOST_STEPS = (1e-11, 1e-7), 20_000
 # What one pass in float32 can gain, and how many passes may come before float64 has to finish.
-_PASS, _PASSES = 5e-5, 4
+_PASS, _PASSES = 2e-4, 4
 # From so many rows on, a node's gap is preconditioned as a whole and not cell by cell.
 _LONG = 8
 # The share of their mean that the preconditioner adds to precisions, since gaps are finite.
@@ -40,7 +43,7 @@ class Precision(Definite):
     sharpness: Tensor
     slack: Tensor
     free: Tensor
-    tol: float = _TOL
+    tol: float
     max_iter: int = _MOST_STEPS
 
     @staticmethod
@@ -54,7 +57,8 @@ class Precision(Definite):
         cost, prior = dot(pull, ramp), length * sharpness[:, 1:2] / (4 * math.pi**2)
         slack = pull / (cost + torch.maximum(prior, 1e-4 * cost)).sqrt()
         free = nn.functional.pad(~observed.mT, (0, length - rows), value=True).to(like)
-        return Precision(cast(spectra.basis, like), sharpness, slack, free.contiguous())
+        tol = _TOLS[length * len(slack) > _SMALL]
+        return Precision(cast(spectra.basis, like), sharpness, slack, free.contiguous(), tol)
 
     def placed(self, tables: Tensor) -> Tensor:
         """Tables (sequences, rows, N) on the circle."""
@@ -100,6 +104,8 @@ class Precision(Definite):
     def inverse(self, b: Tensor) -> Tensor:
         """Solve in float32, and correct by residuals in the precision of b."""
         b = b * self.free.flatten(1)
+        if b.shape[-1] <= _SMALL:
+            return super().inverse(b)
         tensors = {name: x.float() for name, x in vars(self).items() if isinstance(x, Tensor)}
         narrow = replace(self, **tensors)  # type: ignore[arg-type]
         precondition, goal = narrow.preconditioner(), self.tol * norm(b)

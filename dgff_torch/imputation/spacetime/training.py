@@ -60,13 +60,17 @@ def train(learner: Learner, holdout: Holdout, draft: Draft) -> None:
     network.ranges = torch.stack(examples.clues.setting.aminmax(dim=0))
 
     best, idle = misses(trial.draft, trial.truth, trial.clues.nodes), 0
-    goal = (1 - _WORTHWHILE) * gaps.loss(best)
+    linear, goal = best, (1 - _WORTHWHILE) * gaps.loss(best)
     for average in _descent(network, examples, misses, generator):
         learner.tick()
         change, idle = average(trial.clues)[0], idle + 1
         for trust in _TRUSTS:
             found = misses(trial.draft + trust * change, trial.truth, trial.clues.nodes)
-            if gaps.is_better(found, best) and gaps.loss(found) < goal:
+            if (
+                gaps.is_better(found, best)
+                and gaps.loss(found) < goal
+                and gaps.is_clear(found, linear)
+            ):
                 prior.corrector, best, idle = copy.deepcopy(average).to(scales), found, 0
                 prior.trust.fill_(trust)
         if idle == _PATIENCE:
