@@ -156,7 +156,8 @@ def test_the_corrector_learns_what_is_not_gaussian_and_is_left_out_elsewhere():
     with mock.patch.object(type(imputer.fitted_prior), "can_correct", lambda *_: False):
         assert mended < 0.9 * (imputer(y) - x)[y.isnan()].abs().mean()
     with mock.patch.multiple(training, LEAST_READINGS=0, _MASKINGS=4):
-        assert not dg.Imputer(GRAPH, temporal=True).fit(hide(seasonal(1200, 24))).corrected
+        gaussian = (randn(1200, 1) + 0.5 * randn(1200, 6, seed=1)).cumsum(0)
+        assert not dg.Imputer(GRAPH, temporal=True).fit(hide(gaussian)).corrected
 
 
 def test_a_corrected_imputer_is_stored_differentiated_and_traced(tmp_path):
