@@ -73,6 +73,14 @@ def error_at_gaps(
         alike = holdout.only(holdout.kept.any(-1, keepdim=True) != is_empty)
         misses, stated = outcome(scale, Trial(alike if len(alike) else holdout, estimate), factor)
         real = holdout.real_gaps().only(own)
-        ratio = outcome(scale, Trial(real, at_gaps), factor)[1].mean() / stated.mean()
-        total += float(misses.square().mean() * torch.nan_to_num(ratio, 1.0, 1.0) * own.sum())
+        claimed, measured = (
+            outcome(scale, Trial(real, at_gaps), factor)[1].mean(),
+            misses.square().mean(),
+        )
+        excess = measured / stated.mean()
+        if is_empty:  # an outage errs as one, so a few say less than the stated variances do
+            outages = int(alike.held.any(-1).int().diff().abs().sum()) / 2
+            excess = excess ** (outages / (outages + 5))
+        expected = excess * claimed
+        total += float(torch.where(expected.isfinite(), expected, measured) * own.sum())
     return math.sqrt(total / int(gaps.sum()))

@@ -108,9 +108,9 @@ def _scale(imputer: Imputer, holdout: Holdout, observed: Tensor) -> Scale:
     if imputer.circular is not None:
         return Compass(y.shape[-1], imputer.circular, y).fit(y, observed)
     if imputer.bounds == "auto":
-        scale = Range(y, *inference.limits(y[observed]), inferred=True)
+        scale = Range(y.shape[-1], y, *inference.limits(y[observed]), inferred=True)
     else:
-        scale = Range(y, *imputer.given_limits())
+        scale = Range(y.shape[-1], y, *imputer.given_limits())
         low, high = scale.limits.tolist()
         if outside := int((((y < low) | (y > high)) & observed).sum()):
             _tell(

@@ -334,7 +334,7 @@ class Imputer(Storable, stored_as="Imputer"):
         if self.circular is not None:
             scale = Compass(size, self.circular, weight)
         elif isinstance(self.bounds, list):
-            scale = Range(weight, *self.given_limits())
+            scale = Range(size, weight, *self.given_limits())
         for name, module in (("fitted_prior", None), ("scale", scale), ("screen", None)):
             self.register_module(name, module)
         self.register_module("bridge", Bridge(size, weight) if self.temporal else None)
@@ -432,6 +432,7 @@ class Imputer(Storable, stored_as="Imputer"):
         sizes |= {size if names is None else len(names)}
         sizes |= {size if self.bridge is None else len(self.bridge.drift)}
         sizes |= {len(self.scale.bearings) if isinstance(self.scale, Compass) else size}
+        sizes |= {len(self.scale.dries) if isinstance(self.scale, Range) else size}
         sizes |= {size if self.screen is None else len(self.screen.sketch.means)}
         paired = not isinstance(self.bounds, list) or len(self.bounds) == 2
         fitted = self.fitted_prior is not None

@@ -41,12 +41,18 @@ def make_room(imputer: Imputer, state: dict[str, Any], prefix: str) -> None:
     like, temporal = imputer.node_means, imputer.temporal
     imputer.bridge = Bridge(size, like) if temporal and "bridge.rate" in names else None
     imputer.screen = Screen(size, like, temporal) if "screen.threshold" in names else None
-    # Settings that the stored imputer lacks or contradicts keep their part, and fail the load.
-    if "scale.turn" in names:
+    if isinstance(imputer.bounds, list):
+        stored = state.get(prefix + "scale.limits")
+        if stored is None or tuple(stored.tolist()) != imputer.given_limits():
+            raise ValueError(
+                f"This Imputer has bounds={imputer.given_limits()}, but the stored one was fitted "
+                "with others or none. Leave out bounds to take it as it is, or fit again."
+            )
+    elif "scale.turn" in names:
         imputer.circular = float(state[prefix + "scale.turn"])
         imputer.scale = Compass(size, imputer.circular, like)
-    elif imputer.circular is None and not isinstance(imputer.bounds, list):
-        imputer.scale = Range(like) if "scale.limits" in names else None
+    elif imputer.circular is None:  # else the compass stays, and the load fails for want of it
+        imputer.scale = Range(size, like) if "scale.limits" in names else None
     imputer.fitted_prior = _prior(imputer, names)
 
 

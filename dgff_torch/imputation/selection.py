@@ -23,14 +23,15 @@ from .spacetime.prior import bridged
 
 #: With fewer rows some fold of the fit is empty, and a trial would cost time and show only chance.
 LEAST_ROWS = 4
-#: With fewer, a sequence has too few frequencies for a spectrum.
-LEAST_TIMES = 6
 #: The most calls of `tick`, without time and with it.
 ROUNDS = learning.ROUNDS, learning.ROUNDS + spectral.ROUNDS + training.ROUNDS
 # The sparse prior is tried on so many rows. More judge it better, at an l1 solve per row and level.
 _ROWS_FOR_SPARSE = 64
 # With fewer rows held whole, the choice of how to fill such rows is left to the bridge's own trial.
 _OUTAGE_ROWS = 20
+# A user who asks for time expects it to help, so on so many cells any gain from it will do. On
+# fewer, it must bring the error down to this share.
+_TRUSTED_CELLS, _FEW_CELLS_NEED = 50, 0.85
 
 
 class Trial(NamedTuple):
@@ -100,7 +101,7 @@ class Contest:
             own = Trial(self.by_rows, learner.validate(self.by_rows))
             if self.by_rows.beats(own.estimate.values, self.plain.values):
                 leader = Choice(learner.prior, own)
-            if self.temporal and self.holdout.y.shape[1] >= LEAST_TIMES:
+            if self.temporal and self.holdout.y.shape[1] > 1:
                 timed = spectral.Learner(
                     learner.prior, self.holdout, self.periods, self.generator, self.tick
                 )
@@ -137,7 +138,8 @@ class Contest:
         linear = restored(draft.values).values
         if leader.prior is None:
             rival = straight(self.plain.values, self.informed)
-            if not holdout.beats(linear, rival):
+            needed = 1 if len(holdout) >= _TRUSTED_CELLS else _FEW_CELLS_NEED
+            if not holdout.error(linear) < needed * holdout.error(rival):
                 return None
         else:
             rival = bridged(restored(draft.alone).values, holdout.kept)

@@ -35,7 +35,7 @@ def around(a, b):
 
 @given(SEEDS, st.sampled_from([1.0, 0.6, 0.35]))
 def test_a_power_is_undone_exactly_and_keeps_the_order_even_below_its_origin(seed, power):
-    y, scale = randn(1, 1, 20, seed=seed).sort().values * 5, Range(randn(1), -1.0)
+    y, scale = randn(1, 1, 20, seed=seed).sort().values * 5, Range(20, randn(1), -1.0)
     scale.power, scale.origin, scale.unit = y.new_tensor([power, -1, 3])
     z = scale.encode(y, torch.ones_like(y, dtype=torch.bool))[0]
     assert (z.diff() > 0).all()
@@ -136,6 +136,7 @@ def test_a_table_that_looks_like_angles_is_named_as_such():
         359.0 * (weather() > 0),
         360 * torch.special.ndtr(randn(300, 10)),
     )
+    plain += (torch.tensor([0.3, 6] * 5) + 0.05 * randn(300, 10),)
     assert not any(apparent_turn(x[None], known) for x in plain)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -157,3 +158,19 @@ def test_a_table_that_looks_like_angles_is_named_as_such():
 def test_bad_settings(options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         dg.Imputer(GRAPH, **options)
+
+
+@BOTH
+def test_a_node_that_is_never_dry_does_not_dry_with_the_others(temporal):
+    y = hide((weather() > 1.3).double())
+    y[:, 0] = 20 + 2 * randn(300, seed=7)
+    later = torch.zeros(3, 10).index_fill(1, torch.tensor([0, 4]), math.nan)
+    filled = dg.Imputer(GRAPH, temporal).fit(y)(later)
+    assert (filled[:, 0] - 20).abs().max() < 2 and not filled[:, 4].any()
+
+
+def test_a_state_dict_does_not_overrule_given_bounds():
+    state = dg.Imputer(GRAPH, bounds=(0, None)).fit(weather().exp()).state_dict()
+    dg.Imputer(GRAPH, bounds=(0, math.inf)).load_state_dict(state)
+    with pytest.raises(ValueError, match="fitted with others"):
+        dg.Imputer(GRAPH, bounds=(9, 11)).load_state_dict(state)

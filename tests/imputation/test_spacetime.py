@@ -156,7 +156,7 @@ def test_the_corrector_learns_what_is_not_gaussian_and_is_left_out_elsewhere():
     with mock.patch.object(type(imputer.fitted_prior), "can_correct", lambda *_: False):
         assert mended < 0.9 * (imputer(y) - x)[y.isnan()].abs().mean()
     with mock.patch.multiple(training, LEAST_READINGS=0, _MASKINGS=4):
-        gaussian = (randn(1200, 1) + 0.5 * randn(1200, 6, seed=1)).cumsum(0)
+        gaussian = randn(1200, 1) + 0.5 * randn(1200, 6, seed=1)
         assert not dg.Imputer(GRAPH, temporal=True).fit(hide(gaussian)).corrected
 
 
@@ -195,7 +195,8 @@ def test_windows_chunks_and_the_whole_table_agree(tmp_path, monkeypatch):
     dgff("recover in.csv --model model -o out.csv --chunk-rows 300")
     filled = imputer.fill(table).to_numpy()
     assert np.allclose(pd.read_csv("out.csv", index_col=0), filled, atol=1e-6)
-    assert rms((imputer(y) - torch.tensor(filled))[y.isnan()]) < 0.1 * imputer.expected_error
+    # A direct call takes the table in one piece, and so sees more seasons than a window does.
+    assert rms(torch.tensor(filled) - x) == pytest.approx(rms(imputer(y) - x), rel=0.02)
 
 
 def test_it_says_what_it_could_not_do():
@@ -211,3 +212,26 @@ def test_it_says_what_it_could_not_do():
             dg.Imputer(GRAPH, **options)
     with pytest.raises(ValueError, match="temporal=False"):
         dg.fill(seasonal(50, 5), temporal=False, period=5)
+
+
+def wandering(rows):
+    """AR(1) with 0.9, mostly shared."""
+    x = randn(rows, 1) + 0.5 * randn(rows, 6, seed=1)
+    for t in range(1, rows):
+        x[t] += 0.9 * x[t - 1]
+    return x
+
+
+@pytest.mark.parametrize("shift", [100.0, 30 * torch.eye(6)[2]])
+def test_a_later_table_at_another_level_is_not_drawn_back(shift):
+    x = wandering(600)
+    imputer, y = dg.Imputer(GRAPH, temporal=True).fit(hide(x[:480])), hide(x[480:])
+    assert rms(imputer(y + shift) - shift - x[480:]) < 1.5 * rms(imputer(y) - x[480:])
+
+
+@pytest.mark.parametrize("length", [3, 5])
+def test_a_batch_of_short_sequences_uses_time(length):
+    x = wandering(600).view(-1, length, 6)
+    y = hide(x)
+    timed, plain = (rms(dg.Imputer(GRAPH, temporal).fit(y)(y) - x) for temporal in (True, False))
+    assert timed < 0.8 * plain

@@ -13,6 +13,8 @@ from . import gaps
 
 # Time can bridge rows without a reading, so at least about this share of the rows is held whole.
 _LEAST_OUTAGES = 0.015
+# This share of the readings is held at random, so that nodes without gaps have a say too.
+_LEAST_SCATTERED = 0.01
 
 
 class Holdout:
@@ -38,9 +40,10 @@ class Holdout:
         # Without time, outages teach nothing, and must not use up the share.
         pattern = observed if temporal else observed | ~reached(observed)
         held = gaps.imitated(pattern, share, generator) & observed
+        scattered = _LEAST_SCATTERED
         if (held & reached(observed & ~held)).sum() < share / 4 * readings:
-            rest = max(share - int(held.sum()) / readings, share / 3)
-            held |= observed & (gaps.draw(tuple(y.shape), generator, y) < rest)
+            scattered = max(share - int(held.sum()) / readings, share / 3)
+        held |= observed & (gaps.draw(tuple(y.shape), generator, y) < scattered)
         if temporal and y.shape[1] > 1:
             lost = observed.any(-1) & ~(observed & ~held).any(-1)
             if lost.float().mean() < _LEAST_OUTAGES:

@@ -95,21 +95,18 @@ class Compass(Scale, stored_as="Compass"):
 def apparent_turn(y: Tensor, observed: Tensor) -> float | None:
     """The full turn, 360 or 2 pi, if tables (sequences, rows, N) look like angles.
 
-    Their readings span a turn, and adjacent ones lie at its two ends more often than half apart.
+    Their readings span a turn, and a node's next reading lies at the other end more often than
+    half a turn away. In a single row, the next node's does.
     """
-    least, most = (float(x) for x in y[observed].aminmax())
-    for turn in (360.0, 2 * math.pi):
-        if any(a <= least and most <= a + 1.001 * turn for a in (0, -0.5005 * turn)):
-            steps = [
-                y.diff(dim=d)[
-                    observed.diff(dim=d).logical_not() & observed.narrow(d, 1, y.shape[d] - 1)
-                ]
-                for d in (1, 2)
-            ]
-            apart = torch.cat(steps).abs() / turn
+    readings, along = y[observed], 1 if y.shape[1] > 1 else 2
+    least, most = (float(x) for x in readings.aminmax())
+    pairs = ~observed.diff(dim=along) & observed.narrow(along, 1, y.shape[along] - 1)
+    for turn in (360.0, 2 * math.pi)[: 1 + bool(readings.frac().any())]:
+        if any(start <= least and most <= start + 1.001 * turn for start in (0, -0.5005 * turn)):
+            apart = y.diff(dim=along)[pairs].abs() / turn
             across, halfway = int((apart > 0.85).sum()), int(((apart - 0.5).abs() < 0.075).sum())
             # Readings that only switch between two levels fill no arc at either end.
-            spread = len((y[observed] / turn * 72).round().unique()) >= 6
+            spread = len((readings / turn * 72).round().unique()) >= 6
             if spread and across > max(1.5 * halfway + 3, 0.002 * len(apart)):
                 return turn
     return None

@@ -34,6 +34,7 @@ _ROWS, _NODES = 1500, 64
 # The share of the readings at the lower bound from which a table has dry spells, and the traces
 # to try, as shares of the typical reading above it.
 _DRY, _TRACES = 0.05, (0.02, 0.05, 0.1, 0.2, 0.35)
+_MOSTLY = 0.75
 
 
 def limits(readings: Tensor) -> tuple[float, float]:
@@ -103,16 +104,25 @@ def choose_dryness(scale: Range, holdout: Holdout, estimate: Estimate) -> None:
 
     showers = holdout.only(truth > low + 1e-9 * above.max())
     scale.shower.fill_(showers.error(estimate.values) if len(showers) else 0)
-    best = misses()
-    scale.dries_rows.fill_(True)
+    best, scale.dries = misses(), _drying(truth <= low + 1e-9 * above.max(), holdout.kept)
     if misses().norm() > 1.02 * best.norm():
-        scale.dries_rows.fill_(False)
+        scale.dries.fill_(False)
     best, chosen = misses(), 0.0
     for trace in (share * float(above[wet].median()) for share in _TRACES):
         scale.trace.fill_(trace)
         if gaps.is_better(found := misses(), best):
             best, chosen = found, trace
     scale.trace.fill_(chosen)
+
+
+def _drying(dry: Tensor, observed: Tensor) -> Tensor:
+    """Which nodes are mostly dry when all the other readings of their row are."""
+    dry, wet = dry & observed, ~dry & observed
+    others_dry = (wet.sum(-1, keepdim=True) == wet) & (observed.sum(-1, keepdim=True) > 2)
+    # One imagined row settles it for a node that has no such rows: dry, if it can be.
+    can_be = dry.any(0).any(0) | ~observed.any(0).any(0)
+    together, chances = ((x & others_dry).sum((0, 1)) for x in (dry, observed))
+    return together + can_be >= _MOSTLY * (chances + 1)
 
 
 def _quick_fill(

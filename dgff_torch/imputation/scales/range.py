@@ -28,7 +28,8 @@ class Range(Scale, stored_as="Range"):
 
     stores: ClassVar = {
         "limits": kinds.Floats("2"),
-        **dict.fromkeys(("inferred", "dries_rows"), kinds.Booleans("")),
+        "inferred": kinds.Booleans(""),
+        "dries": kinds.Booleans("N"),
         **dict.fromkeys(("power", "origin", "unit", "trace", "shower"), kinds.Floats("")),
     }
 
@@ -37,23 +38,28 @@ class Range(Scale, stored_as="Range"):
     power: Tensor
     origin: Tensor
     unit: Tensor
-    # A fill becomes the lower limit if it is less than a `trace` above it, and with `dries_rows`
-    # also if its row has several readings and all are at that limit.
+    # A fill becomes the lower limit if it is less than a `trace` above it. At a node that `dries`
+    # with the others, it also does if its row has several readings and all are at that limit.
     trace: Tensor
-    dries_rows: Tensor
+    dries: Tensor
     # The error, on this scale, of a reading above that limit if many are at it; else zero.
     shower: Tensor
 
     def __init__(
-        self, like: Tensor, low: float = -math.inf, high: float = math.inf, inferred: bool = False
+        self,
+        size: int,
+        like: Tensor,
+        low: float = -math.inf,
+        high: float = math.inf,
+        inferred: bool = False,
     ) -> None:
         super().__init__()
         numbers = {"limits": (low, high), "power": 1.0, "origin": 0.0, "unit": 1.0}
         numbers |= dict.fromkeys(("trace", "shower"), 0.0)
         for name, value in numbers.items():
             self.register_buffer(name, like.new_tensor(value))
-        for name, flag in (("inferred", inferred), ("dries_rows", False)):
-            self.register_buffer(name, like.new_tensor(flag, dtype=torch.bool))
+        self.register_buffer("inferred", like.new_tensor(inferred, dtype=torch.bool))
+        self.register_buffer("dries", like.new_zeros(size, dtype=torch.bool))
 
     def encode(self, y: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
         return (self._warped(y) * observed if may_hold(self.power != 1) else y), observed
@@ -81,9 +87,9 @@ class Range(Scale, stored_as="Range"):
         if temporal:
             below, above = below.any(1, keepdim=True), above.any(1, keepdim=True)
         dry = values < low + cast(self.trace, z)
-        if may_hold(self.dries_rows):
+        if may_hold(self.dries):
             calm = ~((z > floor) & observed).any(-1, keepdim=True) & ~values.isnan()
-            dry = dry | calm & (observed.sum(-1, keepdim=True) > 1) & self.dries_rows.to(z.device)
+            dry = dry | calm & (observed.sum(-1, keepdim=True) > 1) & self.dries.to(z.device)
         values = torch.where(dry & ~(below & inferred), low, values)
         return Estimate(torch.where((values > high) & ~(above & inferred), high, values), variance)
 

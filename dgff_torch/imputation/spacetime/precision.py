@@ -28,6 +28,8 @@ _PASS, _PASSES = 2e-4, 4
 _LONG = 8
 # The share of their mean that the preconditioner adds to precisions, since gaps are finite.
 _DAMPING = 0.02
+# A level is freed from about this many times its component's variance.
+_FAR = 6.0
 
 
 @dataclass
@@ -36,19 +38,27 @@ class Precision(Definite):
 
     Each component has the precision `sharpness` by frequency, less the outer product of `slack`.
     That term gives it a random straight trend, so that a level need not come back round the circle.
+    `gains` is `sharpness` for each table, with the precision of its own levels at frequency zero.
     """
 
-    per_row = ("free",)
+    per_row = ("gains", "free")
     basis: Tensor
     sharpness: Tensor
     slack: Tensor
+    gains: Tensor
     free: Tensor
     tol: float
     max_iter: int = _MOST_STEPS
 
     @staticmethod
-    def of(spectra: Spectra, observed: Tensor, like: Tensor) -> Precision:
-        """The precision for tables (sequences, rows, N) with these readings."""
+    def of(
+        spectra: Spectra, observed: Tensor, like: Tensor, levels: Tensor | None = None
+    ) -> Precision:
+        """The precision for tables (sequences, rows, N) with these readings.
+
+        Given the nodes' rough `levels` (sequences, N, 1), a component that lies far beyond its
+        usual range, as in another season or after a sensor is moved, is not drawn back to it.
+        """
         rows = observed.shape[1]
         length, sharpness = spectra.circle(rows), 1 / spectra(rows, like)
         ramp = _ramp(rows, length, like)
@@ -57,8 +67,15 @@ class Precision(Definite):
         cost, prior = dot(pull, ramp), length * sharpness[:, 1:2] / (4 * math.pi**2)
         slack = pull / (cost + torch.maximum(prior, 1e-4 * cost)).sqrt()
         free = nn.functional.pad(~observed.mT, (0, length - rows), value=True).to(like)
+        basis, gains = cast(spectra.basis, like), sharpness.expand(len(free), -1, -1)
+        if levels is not None:
+            variances = dot(1 / sharpness, bin_shares(length, like))
+            far = (basis.mT @ levels).square() / variances
+            far = far + far.mean(1, keepdim=True)
+            added = length * variances * far**3 / (far**2 + _FAR**2)
+            gains = torch.cat([1 / (1 / sharpness[:, :1] + added), gains[..., 1:]], -1)
         tol = _TOLS[length * len(slack) > _SMALL]
-        return Precision(cast(spectra.basis, like), sharpness, slack, free.contiguous(), tol)
+        return Precision(basis, sharpness, slack, gains, free.contiguous(), tol)
 
     def placed(self, tables: Tensor) -> Tensor:
         """Tables (sequences, rows, N) on the circle."""
@@ -67,7 +84,7 @@ class Precision(Definite):
     def times(self, x: Tensor) -> Tensor:
         """P x, at all cells."""
         parts = self.basis.mT @ x
-        pull = _filtered(parts, self.sharpness)
+        pull = _filtered(parts, self.gains)
         return self.basis @ torch.addcmul(pull, self.slack, dot(self.slack, parts), value=-1)
 
     def apply(self, x: Tensor) -> Tensor:
