@@ -93,6 +93,9 @@ class Bridge(Storable, stored_as="Bridge"):
         choices = list(itertools.product(range(len(_RATES)), _SHARES))
         errors = [float(misses(choice).square().mean()) for choice in choices]
         best = errors.index(min(errors)) if min(errors) < _CLEAR_WIN * errors[0] else 0
+        # The line is at its worst beyond a table's ends, which must not decide for the rest.
+        if misses(choices[best]).abs().median() > misses(choices[0]).abs().median():
+            best = 0
         self.rate.fill_(_RATES[choices[best][0]])
         self.share.fill_(choices[best][1])
         scores = divide(misses(choices[best]).square(), spread).sort().values
