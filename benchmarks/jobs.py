@@ -5,6 +5,7 @@ python -m benchmarks.jobs [--against DIR] [--headline]
 
 from __future__ import annotations
 
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -99,6 +100,7 @@ def run_wide(device: str, earlier: Path | None, cases: list[tuple[int, int, int]
             _write(source, dg.datasets.us_weather()[1], rows)
             job, found = launcher * (ranks > 1) + f"-m dgff_torch recover {source} -o {output}", []
             for side, model in zip(sides, models, strict=True):
+                os.sync()  # else the first side would wait for the input to reach the disk
                 options = ("--model", model, "--device", device, "-q")
                 found.append(checkouts.python(side, *job.split(), *options, **variables))
                 output.unlink()

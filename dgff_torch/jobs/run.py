@@ -52,6 +52,7 @@ def recover(options: Options) -> bool:
     """
     for path in filter(None, (options.output, options.std)):
         require_writable(path)
+    threads.keep_freed_memory()
     workspace, complete, keep = Workspace(options), True, True
     try:
         with Ranks(options.device) as ranks:
@@ -152,6 +153,7 @@ def _fill_chunks(
     chunks, light = _chunks(job), not job.together and len(readings.names) <= _SMALL_GRAPH
     light = light and ranks.device.type == "cpu" and len(chunks) >= _MANY_CHUNKS
     count = threads.available() if light else 1
+    count += count > 1  # one is always waiting, for the disk or the interpreter
     bar = tqdm(desc="Filling", total=total, unit=" rows", delay=1, disable=silent)
     with bar, threads.dividing(count):
         for rows in threads.each(fill, enumerate(chunks), count):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
+import sys
 import threading
 import warnings
 from collections import deque
@@ -17,11 +19,19 @@ R = TypeVar("R")
 
 # Each thread holds a chunk in memory, and with more they would mostly wait for the interpreter.
 _MOST = 4
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def available() -> int:
     """How many threads to use: no more than torch may, so OMP_NUM_THREADS limits both."""
     return min(torch.get_num_threads(), _MOST)
+
+
+def keep_freed_memory() -> None:
+    """Ask glibc to reuse one chunk's arrays for the next, since new pages are slow to get."""
+    if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
+        tune(_MMAP_THRESHOLD, 2**24)
+        tune(_TRIM_THRESHOLD, 2**26)
 
 
 def each(function: Callable[[T], R], items: Iterable[T], count: int | None = None) -> Iterator[R]:
