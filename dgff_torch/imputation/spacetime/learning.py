@@ -30,9 +30,9 @@ from .spectra import Spectra, bin_shares
 _FIRST, _TRIAL, _FINAL = 3, 2, 3
 #: The calls of `tick` in a fit.
 ROUNDS = _FIRST + 2 * _TRIAL + _FINAL
-# The components come from a blend of the sample and graph covariances. This share of the sample's
-# is tried, and so is the one that suits single rows, but no less than the second figure.
-_LOW_SHARE, _HIGH_SHARE = 0.25, 0.7
+# The components come from a blend of the sample and graph covariances. The sample's share that
+# suits single rows is tried, and one with so many times lower odds, but neither below these.
+_WARIER, _LOW_SHARE, _HIGH_SHARE = 30, 0.25, 0.7
 # Component k pools its periodogram with those within about this share of k.
 _POOLING = 0.15
 _FOLDS = 4
@@ -81,7 +81,7 @@ class Learner:
         prior, high = self.prior, max(self.state.share, _HIGH_SHARE)
         first = self._rounds(self.state._replace(share=_HIGH_SHARE), self.kept, _FIRST, fresh=True)
         trials = []
-        for share in (_LOW_SHARE, high):
+        for share in (max(high / (high + _WARIER * (1 - high)), _LOW_SHARE), high):
             state = self._rounds(first._replace(share=share), self.kept, _TRIAL)
             precision = Precision.of(state.spectra, self.kept, state.circle)
             mean = precision.roughly(state.circle, _ERROR)
