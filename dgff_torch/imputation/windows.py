@@ -1,7 +1,7 @@
 """The pieces in which a long table is filled or judged.
 
 A fill in time depends a little on where its table ends. So those pieces depend on the table and the
-model alone, and every way of filling a table gives the same numbers.
+model alone, and a DataFrame and a file get the same numbers at any chunk size.
 """
 
 from __future__ import annotations
