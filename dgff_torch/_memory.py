@@ -71,6 +71,11 @@ def entries_at_once(device: torch.device, on_cpu: int, itemsize: int = 8) -> int
     return max(available // _GPU_MEMORY_DIVISOR // itemsize, on_cpu)
 
 
+def rows_at_once(device: torch.device, on_cpu: int, row_entries: int, itemsize: int = 8) -> int:
+    """How many rows of `row_entries` numbers make up `entries_at_once`, and at least one."""
+    return max(entries_at_once(device, on_cpu, itemsize) // max(row_entries, 1), 1)
+
+
 def require_memory(needed: float, device: torch.device, task: str, remedy: str) -> None:
     """Raise a `ValueError` if a task needs more bytes than the limit, before it allocates any."""
     if not tracing() and needed > 2**28 and needed > (limit := memory_limit(device)):

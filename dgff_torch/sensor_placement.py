@@ -36,6 +36,7 @@ from .imputation.priors.low_rank import LowRank
 from .imputation.priors.sparse_prior import Sparse
 from .imputation.spacetime.spacetime_prior import Spacetime
 from .imputation.target_transforms import BoxCoxTransform
+from .layers.gaussian_recovery import default_variances
 
 # Gains within this relative distance are tied. The lowest index then wins, on every device.
 _TIE_TOL = 1e-9
@@ -166,8 +167,7 @@ def frame_covariance(
     """
     frequencies = to_float64(frame.frequencies).abs()
     if variances is None:
-        mean = frequencies.mean()
-        variances = 1 / torch.where(mean > 0, frequencies / mean + 1e-3, 1)
+        variances = default_variances(frequencies)
     root = _matrix(frame) * cast(variances, frequencies).sqrt()
     return _with_noise(torch.cat([root.real, root.imag], 1) if root.is_complex() else root, noise)
 

@@ -25,7 +25,7 @@ from torch import Tensor
 from .. import _checks
 from .._autodiff import eager
 from .._labels import is_labelled, listed
-from .._memory import entries_at_once
+from .._memory import rows_at_once
 from .._tensors import cast, to_float64
 from .._warnings import warn
 from .graph import Graph
@@ -124,7 +124,7 @@ def _regression_edges(x: Tensor, k: int) -> tuple[Tensor, Tensor]:
     score = _break_ties(correlation, x)
     candidates = score.topk(min(max(4 * k, 12), k + 40, size - 1)).indices
     nodes = torch.arange(size, device=x.device)
-    chunks = nodes.split(max(entries_at_once(x.device, 2**20) // candidates.shape[1] ** 2, 1))
+    chunks = nodes.split(rows_at_once(x.device, 2**20, candidates.shape[1] ** 2))
     coefficients = torch.cat(
         [_regress(correlation, shared, reliability, chunk, candidates[chunk]) for chunk in chunks]
     )

@@ -42,6 +42,12 @@ _MAX_DIRECT_NODES = 500
 _JITTER = 1e-12
 
 
+def default_variances(frequencies: Tensor) -> Tensor:
+    """The power spectral density 1 / (f + mean(f) / 1000), or 1 if every frequency is zero."""
+    mean = frequencies.mean()
+    return 1 / (frequencies + torch.where(mean > 0, mean / 1000, 1))
+
+
 class GaussianRecovery(Storable, stored_as="GaussianRecovery"):
     """Recover signals with missing or noisy values by the Wiener filter.
 
@@ -159,8 +165,7 @@ class GaussianRecovery(Storable, stored_as="GaussianRecovery"):
     def _variances(self, frequencies: Tensor) -> Tensor:
         """Return the checked prior variances at these frequencies, shape (K,)."""
         if self.variances is None:
-            mean = frequencies.mean()
-            return 1 / (frequencies + torch.where(mean > 0, mean / 1000, 1))
+            return default_variances(frequencies)
         values = arguments.evaluate(self.variances, frequencies, "variances")
         rule = f"variances must have shape ({len(frequencies)},) and not all be zero"
         if values.ndim > 1 or check_any(

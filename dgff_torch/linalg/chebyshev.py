@@ -24,7 +24,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -140,11 +140,10 @@ def chebyshev_series(matrix: CSRMatrix, coefficients: Tensor, x: Tensor) -> Tens
     first = x.mT.clone(memory_format=torch.contiguous_format)
     weights = coefficients.mT[..., None, None]
     if not _can_work_in_place(matrix, x, coefficients):
-        previous, current = first, matrix.matmul(first)
-        total = torch.addcmul(weights[0] * previous, weights[1], current)
-        for weight in weights[2:]:
-            previous, current = current, 2 * matrix.matmul(current) - previous
-            total = torch.addcmul(total, weight, current)
+        terms = _recurrence(first, matrix.matmul(first), matrix.matmul, len(weights))
+        total = weights[0] * next(terms)
+        for weight in weights[1:]:
+            total = torch.addcmul(total, weight, next(terms))
     elif len(x) == 1:  # addmv is faster than addmm with one column
         return _recurrence_in_place(torch.addmv, matrix.csr, weights[..., 0], first[:, 0])[None]
     else:
@@ -225,7 +224,7 @@ def _bernstein_to_chebyshev(degree: int) -> list[list[float]]:
 
 def apply_by_matvec(series: Tensor, matvec: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """Re h(t) x for each series h, shape (F, *x.shape). `matvec` applies the linear map t."""
-    terms = _recurrence(x, matvec(x), matvec, series.shape[1])
+    terms = torch.stack([*_recurrence(x, matvec(x), matvec, series.shape[1])])
     return product(series, terms.real.flatten(1)).unflatten(1, x.shape)
 
 
@@ -248,8 +247,8 @@ def divided_differences(series: Tensor, t: Tensor) -> Tensor:
     The right side has no division, so it stays accurate for close eigenvalues.
     """
     degree, ones = series.shape[1] - 1, torch.ones_like(t)
-    left = _recurrence(ones, 2 * t, t.mul, degree).permute(1, 2, 0)
-    right = _recurrence(ones, t, t.mul, degree).transpose(0, 1)
+    left = torch.stack([*_recurrence(ones, 2 * t, t.mul, degree)]).permute(1, 2, 0)
+    right = torch.stack([*_recurrence(ones, t, t.mul, degree)]).transpose(0, 1)
     k = torch.arange(degree, device=t.device)
     hankel = pad(series, (0, degree))[:, k[:, None] + k + 1] * torch.where(k == 0, 1, 2)
     mixed = product(left, hankel.transpose(0, 1).flatten(1)).view(len(t), -1, degree)
@@ -257,10 +256,11 @@ def divided_differences(series: Tensor, t: Tensor) -> Tensor:
 
 
 def _recurrence(
-    first: Tensor, second: Tensor, matvec: Callable[[Tensor], Tensor], count: int
-) -> Tensor:
-    """Stack `count` terms of p_(k+1) = 2 t p_k - p_(k-1). Starting at 1, t gives T; at 1, 2t, U."""
-    terms = [first, second]
-    while len(terms) < count:
-        terms.append(2 * matvec(terms[-1]) - terms[-2])
-    return torch.stack(terms[:count])
+    previous: Tensor, current: Tensor, matvec: Callable[[Tensor], Tensor], count: int
+) -> Iterator[Tensor]:
+    """`count` terms of p_(k+1) = 2 t p_k - p_(k-1). Starting at 1 and t gives T; at 1 and 2t, U."""
+    yield previous
+    for k in range(1, count):
+        if k > 1:
+            previous, current = current, 2 * matvec(current) - previous
+        yield current

@@ -20,7 +20,7 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ import torch
 from torch import Tensor
 
 from .._autodiff import is_concrete, is_eager, needs_grad, to_list
-from .._memory import entries_at_once
+from .._memory import rows_at_once
 from .._tensors import dot, norm
 from .cg import SPDOperator, conjugate_gradients, to_float32
 from .matmul import repeated_product
@@ -176,14 +176,9 @@ def from_covariance(
     size = len(covariance)
     nodes = torch.arange(size, device=y.device)
     noisy = covariance + (noise * covariance.real.new_ones(size)).diag()
-    alphas, explained, inverses = _Scatter(y), _Scatter(y.real), y.new_zeros(covariance.shape)
-    for rows, index, valid, block in _principal_blocks(noisy, observed, size if variance else 0):
-        rhs = _gather(y, rows, index) * valid
-        if not (variance or total):
-            alphas.add(rows, index, solve_spd(block, rhs))
-            continue
-        factor = cholesky(block)
-        alphas.add(rows, index, _cholesky_solve(factor, rhs))
+    explained, inverses = _Scatter(y.real), y.new_zeros(covariance.shape)
+
+    def add_moments(rows: Tensor, index: Tensor, valid: Tensor, factor: Tensor) -> None:
         if variance:
             whitened = torch.linalg.solve_triangular(
                 factor, covariance[index] * valid[..., None], upper=False
@@ -191,7 +186,9 @@ def from_covariance(
             explained.add(rows, nodes, (whitened * whitened.conj()).real.sum(-2))
         if total:
             _add_blocks(inverses, cholesky_inverse(factor), index, valid)
-    alpha = alphas.result()
+
+    on_factor = add_moments if variance or total else None
+    alpha = solve_observed(noisy, y, observed, on_factor, columns=size if variance else 0)
     return Conditional(
         alpha @ covariance.mT,
         dot(alpha, y),
@@ -200,11 +197,28 @@ def from_covariance(
     )
 
 
-def solve_observed(matrix: Tensor, y: Tensor, observed: Tensor) -> Tensor:
-    """K_oo^-1 y_o at the observed entries of each row, and zero elsewhere."""
+def solve_observed(
+    matrix: Tensor,
+    y: Tensor,
+    observed: Tensor,
+    on_factor: Callable[[Tensor, Tensor, Tensor, Tensor], None] | None = None,
+    columns: int = 0,
+    last: Tensor | None = None,
+) -> Tensor:
+    """K_oo^-1 y_o at the observed entries of each row, and zero elsewhere.
+
+    `on_factor` is called with each batch of `_principal_blocks`, which explains `columns` and
+    `last`. It gets the blocks' Cholesky factors in place of the blocks.
+    """
     solutions = _Scatter(y)
-    for rows, index, valid, block in _principal_blocks(matrix, observed):
-        solutions.add(rows, index, solve_spd(block, _gather(y, rows, index) * valid))
+    for rows, index, valid, block in _principal_blocks(matrix, observed, columns, last):
+        rhs = _gather(y, rows, index) * valid
+        if on_factor is None:
+            solutions.add(rows, index, solve_spd(block, rhs))
+        else:
+            factor = cholesky(block)
+            solutions.add(rows, index, _cholesky_solve(factor, rhs))
+            on_factor(rows, index, valid, factor)
     return solutions.result()
 
 
@@ -212,22 +226,18 @@ def from_precision(
     precision: Tensor, y: Tensor, observed: Tensor, variance: bool = False, total: bool = False
 ) -> Conditional:
     """Condition by factorising the hidden block P_hh. y must be zero where it is hidden."""
-    minus_py, covariances = y @ -precision, y.new_zeros(precision.shape)
-    means, variances = _Scatter(y), _Scatter(y)
-    for rows, index, valid, block in _principal_blocks(precision, ~observed):
-        rhs = _gather(minus_py, rows, index) * valid
-        if not (variance or total):
-            means.add(rows, index, solve_spd(block, rhs))
-            continue
-        factor = cholesky(block)
-        means.add(rows, index, _cholesky_solve(factor, rhs))
+    minus_py, variances, covariances = y @ -precision, _Scatter(y), y.new_zeros(precision.shape)
+
+    def add_moments(rows: Tensor, index: Tensor, valid: Tensor, factor: Tensor) -> None:
         if total:
             inverse = cholesky_inverse(factor)
             variances.add(rows, index, inverse.diagonal(dim1=-2, dim2=-1) * valid)
             _add_blocks(covariances, inverse, index, valid)
         else:
             variances.add(rows, index, _inverse_diagonal(factor) * valid)
-    mean = y + means.result()
+
+    on_factor = add_moments if variance or total else None
+    mean = y + solve_observed(precision, minus_py, ~observed, on_factor)
     return Conditional(
         mean,
         -dot(mean, minus_py),
@@ -262,15 +272,16 @@ def condition_at_entries(
         conditional = from_covariance(covariance, y, observed, variance=True)
         assert conditional.variance is not None
         return conditional.mean, conditional.variance * wanted
-    minus_py, means, variances = -y @ precision, _Scatter(y), _Scatter(y)
-    for rows, index, valid, block in _principal_blocks(precision, ~observed, last=wanted):
-        factor = cholesky(block)
-        means.add(rows, index, _cholesky_solve(factor, _gather(minus_py, rows, index) * valid))
+    variances = _Scatter(y)
+
+    def add_variances(rows: Tensor, index: Tensor, valid: Tensor, factor: Tensor) -> None:
         if positions := to_list((wanted[rows, index] * valid).any(0).nonzero().flatten()):
             end = slice(positions[0], None)
             corner = _inverse_diagonal(factor[:, end, end])
             variances.add(rows, index[:, end], corner * valid[:, end])
-    return y + means.result(), variances.result() * wanted
+
+    hidden_means = solve_observed(precision, -y @ precision, ~observed, add_variances, last=wanted)
+    return y + hidden_means, variances.result() * wanted
 
 
 class _Scatter:
@@ -347,7 +358,7 @@ def _batch_end(widths: list[int], start: int, columns: int, like: Tensor) -> int
     count = _BLOCK_ON_CPU // width**2
     if not like.is_cpu:
         similar = bisect.bisect(widths, -_MIN_WIDTH_RATIO * width, key=lambda n: -n) - start
-        capacity = entries_at_once(like.device, _BLOCK_ON_CPU) // (width * max(width, columns))
+        capacity = rows_at_once(like.device, _BLOCK_ON_CPU, width * max(width, columns))
         count = min(max(similar, _BLOCK_ON_GPU // width**2), capacity)
     return min(start + max(count, 1), len(widths))
 

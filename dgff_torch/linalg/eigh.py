@@ -18,13 +18,11 @@ References:
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._autodiff import forbid_second_derivative, maybe_any
+from .._autodiff import maybe_any
 from .._memory import require_memory
 from .._options import option
 from .matmul import product
@@ -41,6 +39,8 @@ _DENSE_UP_TO = 1500
 # From _SCIPY_FROM nodes, SciPy's LAPACK repays its import: on a CPU it is up to twice as fast as
 # torch's.
 _SCIPY_FROM = 1200
+# Up to this number of nodes, the bases of repeated eigenvalues are rotated on the CPU.
+_ROTATE_ON_CPU_UP_TO = 1000
 
 
 def decompose(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]:
@@ -73,17 +73,10 @@ def canonicalize(
     matrix: SparseMatrix, values: Tensor, vectors: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
     """Apply both rules to ascending eigenpairs, and keep `count`. This may overwrite `vectors`."""
-    resolution = DEGENERACY_TOL * float(matrix.values.abs().max())
-    values = torch.where(values > resolution, values, 0)
-    repeated = list(_clusters(values, resolution))
-    if repeated:
-        # Neither probe depends on the solver's basis, and only the second on the node numbering.
-        position = torch.arange(matrix.size, device=values.device, dtype=values.dtype)
-        probes = [node_signature(values, vectors), torch.log(position + torch.pi)]
-        for cluster in repeated:
-            values[cluster] = values[cluster].mean()
-            vectors[:, cluster] = _canonical_basis(vectors[:, cluster], probes)
-    values, vectors = values[:count], vectors[:, :count]
+    resolution = DEGENERACY_TOL * matrix.values.abs().max()
+    valid = torch.ones_like(values, dtype=torch.bool)[None]
+    values, vectors = _fix_bases(values[None], vectors[None], valid, resolution)
+    values, vectors = values[0, :count], vectors[0, :, :count]
     return values, fix_phases(values, vectors)
 
 
@@ -139,25 +132,6 @@ def node_signature(values: Tensor, vectors: Tensor) -> Tensor:
     return product((vectors * vectors.conj()).real, response[..., None])[..., 0]
 
 
-def _clusters(values: Tensor, resolution: float) -> Iterator[slice]:
-    """The runs of two or more ascending values whose neighbours are within `resolution`."""
-    ends = [*((values.diff() > resolution).nonzero()[:, 0] + 1).tolist(), len(values)]
-    for start, end in zip([0, *ends], ends, strict=False):
-        if end - start > 1:
-            yield slice(start, end)
-
-
-def _canonical_basis(space: Tensor, probes: list[Tensor]) -> Tensor:
-    """The basis of a subspace that diagonalises the first probe, then the next within its ties."""
-    probe, *others = probes
-    probe_values, rotation = torch.linalg.eigh(space.mH @ (probe[:, None] * space))
-    space = space @ rotation
-    if others:
-        for cluster in _clusters(probe_values, CANCELLATION_TOL * float(probe.max())):
-            space[:, cluster] = _canonical_basis(space[:, cluster], others)
-    return space
-
-
 def eigh_batch(matrices: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues (G, N) and vectors (G, N, N) of a stack of positive semidefinite matrices.
 
@@ -178,42 +152,36 @@ def eigh_batch(matrices: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
 def decompose_batch(matrices: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """`eigh_batch` with canonical signs and bases, and repeated eigenvalues exactly equal."""
     scale = matrices.diagonal(dim1=1, dim2=2).real.amax(-1, keepdim=True)
-    values, vectors = eigh_batch(matrices, valid)
-    values = torch.where(values > DEGENERACY_TOL * scale, values, 0)
-    tied = (values.diff() <= DEGENERACY_TOL * scale) & valid[:, 1:]
-    if tied.any():
-        position = torch.arange(valid.shape[1], device=valid.device, dtype=values.dtype)
-        probes = node_signature(values, vectors), torch.log(position + torch.pi) * valid
-        # Each multiplicity takes a few tiny kernels and a synchronisation, so the CPU is faster.
-        values, vectors, tied = values.cpu(), vectors.cpu(), tied.cpu()
-        for probe in probes:
-            tied = _canonical_bases_batch(values, vectors, tied, probe.cpu())
-        values, vectors = values.to(valid.device), vectors.to(valid.device)
+    values, vectors = _fix_bases(*eigh_batch(matrices, valid), valid, DEGENERACY_TOL * scale)
     return values, fix_phases(values, vectors)
 
 
-def attach_batch(matrices: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
-    """Attach first derivatives to the decomposition of a stack. Second ones raise an error.
+def _fix_bases(
+    values: Tensor, vectors: Tensor, valid: Tensor, resolution: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Apply the first rule to a stack of eigenpairs, (G, K) and (G, N, K). It may overwrite them.
 
-    This is the dense form of the perturbation formulas in `eigh_grad.py`, with `A - A.detach()` for
-    dA: its value is zero, but autograd follows it. Pairs of vectors that share an eigenvalue
-    contribute nothing.
+    `valid`, shape (G, K), flags the pairs that are not padding. Eigenvalues within `resolution` of
+    each other become equal, and those within it of zero become zero.
     """
-    matrices = forbid_second_derivative(matrices)
-    change = product(product(vectors.mH, matrices - matrices.detach()), vectors)
-    gaps = values[:, None] - values[:, :, None]
-    distinct = gaps.abs() > 8 * torch.finfo(gaps.dtype).eps * values[:, None]
-    perturbed = vectors + product(vectors, change * (distinct / torch.where(distinct, gaps, 1)))
-    values = values + change.diagonal(dim1=1, dim2=2).real
-    if perturbed.is_complex():
-        # Differentiate the phase rule too. The factor equals 1, and carries only a derivative.
-        reference = phase_reference(values, perturbed)
-        angle = torch.where(reference != 0, reference, 1).angle()
-        perturbed = perturbed * torch.exp(-1j * (angle - angle.detach()))
-    return values, perturbed
+    values = torch.where(values > resolution, values, 0)
+    tied = (values.diff() <= resolution) & valid[:, 1:]
+    if not tied.any():
+        return values, vectors
+    # Neither probe depends on the solver's basis, and only the second on the node numbering.
+    position = torch.arange(vectors.shape[1], device=valid.device, dtype=values.dtype)
+    own_nodes = pad(valid, (0, len(position) - valid.shape[1]), value=True)
+    probes = node_signature(values, vectors), torch.log(position + torch.pi) * own_nodes
+    # Small matrices take a few tiny kernels and a synchronisation for each multiplicity, so the CPU
+    # is faster.
+    if len(position) <= _ROTATE_ON_CPU_UP_TO:
+        values, vectors, tied = values.cpu(), vectors.cpu(), tied.cpu()
+    for probe in probes:
+        tied = _diagonalise_probe(values, vectors, tied, probe.to(values.device))
+    return values.to(valid.device), vectors.to(valid.device)
 
 
-def _canonical_bases_batch(values: Tensor, vectors: Tensor, tied: Tensor, probe: Tensor) -> Tensor:
+def _diagonalise_probe(values: Tensor, vectors: Tensor, tied: Tensor, probe: Tensor) -> Tensor:
     """Diagonalise a probe within each cluster of columns, and average its eigenvalues, in place.
 
     tied[g, k] says that columns k and k + 1 of matrix g are in one cluster. The result flags the

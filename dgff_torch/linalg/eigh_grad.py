@@ -37,7 +37,7 @@ from .._autodiff import (
     nested_forward_mode,
 )
 from .cg import SPDOperator, conjugate_gradients
-from .eigh import fix_phases
+from .eigh import phase_reference
 from .matmul import product
 from .sparse import CSRMatrix, SparseMatrix
 
@@ -52,11 +52,37 @@ def attach_gradient(
     """
     eig = _Decomposition(matrix.positions, forbid_second_derivative(matrix.values), values, vectors)
     values, vectors = _eigenpairs(eig)
-    if phases and vectors.is_complex():
-        # The factor equals 1, and carries only the derivative of the phase rule.
-        phase = (vectors.detach().conj() * fix_phases(values, vectors)).sum(0)
-        vectors = vectors * (phase / phase.detach())
-    return values, vectors
+    return values, _attach_phase_rule(values, vectors) if phases else vectors
+
+
+def attach_gradient_batch(
+    matrices: Tensor, values: Tensor, vectors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`attach_gradient` for a stack of dense matrices and the result of `decompose_batch`.
+
+    It takes `A - A.detach()` for dA: its value is zero, but autograd follows it.
+    """
+    matrices = forbid_second_derivative(matrices)
+    change = product(product(vectors.mH, matrices - matrices.detach()), vectors)
+    vectors = vectors + product(vectors, change * _inverse_gaps(values))
+    values = values + change.diagonal(dim1=1, dim2=2).real
+    return values, _attach_phase_rule(values, vectors)
+
+
+def _inverse_gaps(values: Tensor) -> Tensor:
+    """1 / (lambda_k - lambda_j) at [..., j, k], or zero where the two differ only by rounding."""
+    gaps = values[..., None, :] - values[..., None]
+    distinct = gaps.abs() > 8 * torch.finfo(gaps.dtype).eps * values[..., None, :]
+    return distinct / torch.where(distinct, gaps, 1)
+
+
+def _attach_phase_rule(values: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply complex vectors by a factor of 1 that carries the derivative of the phase rule."""
+    if not vectors.is_complex():
+        return vectors
+    reference = phase_reference(values, vectors)
+    angle = torch.where(reference != 0, reference, 1).angle()
+    return vectors * torch.exp(-1j * (angle - angle.detach()))
 
 
 def filter_bank(
@@ -122,9 +148,7 @@ class _Decomposition(PyTreeNode):
         The map is self-adjoint, so it serves both forward and reverse mode.
         """
         values, vectors = self.values, self.vectors
-        gaps = values - values[:, None]
-        distinct = gaps.abs() > 8 * torch.finfo(gaps.dtype).eps * values
-        within = vectors @ ((vectors.mH @ rhs) * torch.where(distinct, 1 / gaps, 0))
+        within = vectors @ ((vectors.mH @ rhs) * _inverse_gaps(values))
         if len(values) == len(vectors):
             return within
         return within + _resolvent_outside_span(self.matrix, values, vectors, rhs)

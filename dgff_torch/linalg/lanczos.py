@@ -20,7 +20,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -53,6 +53,8 @@ _CACHE_SIZE = 32
 # Recent results of `_ritz_pair`, because a compiled graph asks about the same matrix in every run.
 # The key holds alpha_1 and beta_1: a random projection in float64, which tells matrices apart.
 _RITZ_CACHE: dict[tuple[float, ...], tuple[float, list[float], bool]] = {}
+
+_Step = tuple[Tensor, Tensor, Tensor]
 
 
 def largest_eigenvalue(matrix: CSRMatrix, steps: int) -> tuple[Tensor, Tensor]:
@@ -132,7 +134,7 @@ def _top_eigenpair(matrix: CSRMatrix, steps: int, with_vector: bool) -> list[Ten
         margin = 0.0 if converged else (math.log(_SAFETY_FACTOR * size**0.5) / (2 * k)) ** 2
         vector = values.new_zeros(size)
         if with_vector:  # running Lanczos again is cheaper than storing its vectors
-            for coordinate, (q, _, _) in zip(coordinates, _lanczos(scaled), strict=False):
+            for coordinate, (q, _, _) in zip(coordinates, _sparse_lanczos(scaled), strict=False):
                 vector.add_(q, alpha=coordinate)
             vector /= vector.norm()
     row = cast(vector[None, : size if with_vector else 0], like)
@@ -143,7 +145,7 @@ def _ritz_pair(matrix: CSRMatrix, steps: int, tol: float) -> tuple[float, list[f
     """The largest Ritz value, its vector in the Lanczos basis, and whether it has converged."""
     from scipy.linalg import eigh_tridiagonal
 
-    run = (torch.stack(step[1:]) for step in _lanczos(matrix))
+    run = (torch.stack(step[1:]) for step in _sparse_lanczos(matrix))
     entries = [next(run).tolist()]
     key = (*entries[0], len(matrix.values), steps, tol)
     while (result := _RITZ_CACHE.get(key)) is None:
@@ -162,18 +164,23 @@ def _ritz_pair(matrix: CSRMatrix, steps: int, tol: float) -> tuple[float, list[f
     return result
 
 
-def _lanczos(matrix: CSRMatrix) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Yield q_k, alpha_k and beta_k for k = 1, 2, ..."""
+def _lanczos(matvec: Callable[[Tensor], Tensor], q: Tensor) -> Iterator[_Step]:
+    """Yield q_k, alpha_k and beta_k for k = 1, 2, ..., from a real or complex unit vector q_1."""
+    beta_q_previous = torch.zeros_like(q)
+    while True:
+        w = matvec(q) - beta_q_previous
+        alpha = torch.vdot(w, q).real
+        beta = norm(w.addcmul_(q, alpha, value=-1))[0]
+        yield q, alpha, beta
+        beta_q_previous, q = q * beta, w * safe_divide(torch.ones_like(beta), beta)
+
+
+def _sparse_lanczos(matrix: CSRMatrix) -> Iterator[_Step]:
+    """The iteration on a sparse matrix, from the same random vector in every call."""
     seeded = torch.Generator("cpu").manual_seed(0)
     start = torch.randn(len(matrix.starts) - 1, generator=seeded, dtype=torch.float64, device="cpu")
     q = (start / start.norm()).to(matrix.values)
-    beta_q_previous = torch.zeros_like(q)
-    while True:
-        w = matrix.matmul(q[:, None])[:, 0] - beta_q_previous
-        alpha = w @ q
-        beta = w.addcmul_(q, alpha, value=-1).norm()
-        yield q, alpha, beta
-        beta_q_previous, q = q * beta, w * safe_divide(torch.ones_like(beta), beta)
+    return _lanczos(lambda v: matrix.matmul(v[:, None])[:, 0], q)
 
 
 def frame_bounds(operator: Operator, scale: float) -> tuple[float, float]:
@@ -184,15 +191,12 @@ def frame_bounds(operator: Operator, scale: float) -> tuple[float, float]:
     from scipy.linalg import eigvalsh_tridiagonal
 
     q = start_vector(operator.rows, operator.device).to(operator.dtype)
-    q, previous = q / norm(q), torch.zeros_like(q)
-    alphas, betas = [], [0.0]
-    for _ in range(_FRAME_BOUND_STEPS):
-        w = operator.apply(operator.adjoint(q)) / scale - betas[-1] * previous
-        alphas.append(float(dot(q, w)))
-        w = w - alphas[-1] * q
-        betas.append(float(norm(w)))
+    run = _lanczos(lambda v: operator.apply(operator.adjoint(v)) / scale, q / norm(q))
+    alphas, betas = [], []
+    for _, alpha, beta in itertools.islice(run, _FRAME_BOUND_STEPS):
+        alphas.append(float(alpha))
+        betas.append(float(beta))
         if betas[-1] <= _BREAKDOWN_TOL:
             break
-        q, previous = w / betas[-1], q
-    values = eigvalsh_tridiagonal(np.array(alphas), np.array(betas[1:-1]))
+    values = eigvalsh_tridiagonal(np.array(alphas), np.array(betas[:-1]))
     return scale * float(values[0]), scale * float(values[-1])

@@ -24,7 +24,7 @@ from .._autodiff import (
     opaque_op,
     tracing,
 )
-from .._memory import entries_at_once
+from .._memory import rows_at_once
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -80,7 +80,7 @@ class SparseMatrix(NamedTuple):
         rows, columns = self.positions
         if self.size**2 <= _DENSE_ADVANTAGE * len(rows):
             return (left @ right.mH)[rows, columns]
-        size = max(entries_at_once(left.device, _CHUNK_ENTRIES) // max(left.shape[1], 1), 1)
+        size = rows_at_once(left.device, _CHUNK_ENTRIES, left.shape[1])
         chunks = zip(rows.split(size), columns.split(size), strict=True)
         return torch.cat([(left[i] * right[j].conj()).sum(-1) for i, j in chunks])
 
@@ -122,7 +122,7 @@ class CSRMatrix(PyTreeNode):
             return self.csr @ x.contiguous()
         # MPS has no CSR tensors, so gather the terms A_ij x_j and add each one to its row.
         result = torch.zeros_like(x)
-        size = max(entries_at_once(x.device, _CHUNK_ENTRIES, x.itemsize) // max(x.shape[1], 1), 1)
+        size = rows_at_once(x.device, _CHUNK_ENTRIES, x.shape[1], x.itemsize)
         parts = (part.split(size) for part in (self.values.detach(), self.rows, self.columns))
         for values, rows, columns in zip(*parts, strict=True):
             result.index_add_(0, rows, values[:, None] * x.index_select(0, columns))

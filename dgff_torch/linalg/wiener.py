@@ -34,8 +34,8 @@ from .structured import Kronecker
 _MAX_CONDITION = 1e5
 # Both must also lie between 1 / _MAX_SCALE and _MAX_SCALE, well within the range of float32.
 _MAX_SCALE = 1e12
-# Refinement may double the steps, so it pays only if a product has _LEAST_WORK multiplications.
-_LEAST_WORK = 2**24
+# Refinement may double the steps, so it pays only if a product has this many multiplications.
+_MIN_REFINED_FLOPS = 2**24
 
 
 @dataclass
@@ -115,7 +115,7 @@ class _MatrixFreeSystem(SPDOperator):
 
     def in_float32(self, b: Tensor) -> tuple[Map, Map | None] | None:
         operator, variances = self.problem.operator, self.problem.variances
-        if b.is_cpu or len(b) * operator.rows * operator.columns < _LEAST_WORK:
+        if b.is_cpu or len(b) * operator.rows * operator.columns < _MIN_REFINED_FLOPS:
             return None
         # With fewer columns than nodes, the gaps may hide a column entirely. The smallest
         # eigenvalue is then the noise variance alone.

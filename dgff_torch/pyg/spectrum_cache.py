@@ -31,6 +31,7 @@ from .._autodiff import PyTreeNode, forbid_second_derivative, is_eager, opaque_o
 from .._tensors import cast, to_float64
 from ..graphs.graph import Graph
 from ..linalg import eigh
+from ..linalg.eigh_grad import attach_gradient_batch
 from ..linalg.sparse import SparseMatrix
 from .batching import GraphBatch, SizeBuckets
 from .frame_spec import FrameSpec
@@ -205,7 +206,9 @@ def differentiable_eigenpairs(
     if not buckets.graphs.differentiable:
         return pairs
     matrices = map(spec.laplacians, buckets.adjacencies(buckets.graphs.weight))
-    return [eigh.attach_batch(matrix, *pair) for matrix, pair in zip(matrices, pairs, strict=True)]
+    return [
+        attach_gradient_batch(matrix, *pair) for matrix, pair in zip(matrices, pairs, strict=True)
+    ]
 
 
 def pack_eigenpairs(graphs: GraphBatch, spec: FrameSpec) -> PackedEigh:

@@ -66,7 +66,7 @@ class ReadOptions:
             "a".encode(self.encoding or "utf-8")
         except LookupError:
             raise ValueError(
-                f"{option('encoding')} {self.encoding} is unknown. Try cp1252."
+                f"{option('encoding', self.encoding)} is unknown. Try cp1252."
             ) from None
         if self.separator is None:
             return self

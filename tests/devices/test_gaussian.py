@@ -44,7 +44,7 @@ def test_means_deviations_and_gradients(device, frame, method, std):
         return [*found, *torch.autograd.grad(loss, [y, *layer.parameters()])]
 
     expected = [x.detach() for x in results(CPU, device.widest)]
-    with mock.patch.object(wiener, "_LEAST_WORK", 0):
+    with mock.patch.object(wiener, "_MIN_REFINED_FLOPS", 0):
         found = results(device.torch, device.widest)
     device.assert_close(found[:-2], expected[:-2], 1e-6 if method == "cg" else 1e-11)
     device.assert_close(found[-2:], expected[-2:], 1e-5)  # the parameters are float32

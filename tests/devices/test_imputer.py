@@ -99,10 +99,12 @@ def test_a_fit_over_time_without_a_graph(device):
     fill = functools.partial(
         dg.fill, temporal=True, return_std=True, bounds=(0, None), method="gaussian", progress=False
     )
-    brief = gaussian_em._EDGES._replace(rounds=2, steps=1)  # further rounds run the same lines
+    brief = gaussian_em._EDGE_STAGE._replace(rounds=2, steps=1)  # further rounds run the same lines
     with (
-        mock.patch.multiple(gaussian_em, _EDGES=brief, _FINAL=brief._replace(rounds=1)),
-        mock.patch.multiple(spectral, _FIRST=1, _TRIAL=1, _FINAL=1, _UPDATES=(5, 2)),
+        mock.patch.multiple(gaussian_em, _EDGE_STAGE=brief, _FINAL_STAGE=brief._replace(rounds=1)),
+        mock.patch.multiple(
+            spectral, _FIRST_ROUNDS=1, _TRIAL_ROUNDS=1, _FINAL_ROUNDS=1, _M_STEP_UPDATES=(5, 2)
+        ),
     ):
         with unwatched():
             expected = fill(table(26))

@@ -51,11 +51,11 @@ class _Stage(NamedTuple):
 
 # More rounds and steps fit more closely, and take proportionally longer. Each stage starts nearer
 # to its optimum than the one before, and so takes a lower learning rate.
-_EDGES = _Stage(rounds=6, steps=3, lr=0.4, effort=0.25)
-_NODES = _Stage(rounds=1, steps=2, lr=0.06, effort=1)
-_FINAL = _Stage(rounds=3, steps=1, lr=0.03, effort=1)
+_EDGE_STAGE = _Stage(rounds=6, steps=3, lr=0.4, effort=0.25)
+_NODE_STAGE = _Stage(rounds=1, steps=2, lr=0.06, effort=1)
+_FINAL_STAGE = _Stage(rounds=3, steps=1, lr=0.03, effort=1)
 #: The number of calls of `on_round` in a fit.
-ROUNDS = _EDGES.rounds + _NODES.rounds + _FINAL.rounds + 1
+ROUNDS = _EDGE_STAGE.rounds + _NODE_STAGE.rounds + _FINAL_STAGE.rounds + 1
 # Adam's averages are short, because a stage is short and each E-step moves the optimum.
 _BETAS = (0.6, 0.6)
 
@@ -114,10 +114,10 @@ class GaussianEM:
         """Fit to the training cells, choose s, and estimate the validation cells."""
         prior, y, train_mask = self.prior, holdout.y, holdout.train_mask
         self._initialise(y, train_mask)
-        self._run_stage(y, train_mask, _EDGES)
+        self._run_stage(y, train_mask, _EDGE_STAGE)
         prior.model.basis.requires_grad_(False)
         self._choose_sample_weight(holdout)
-        self._run_stage(y, train_mask, _NODES)
+        self._run_stage(y, train_mask, _NODE_STAGE)
         self._choose_sample_weight(holdout)
         estimate = self._out_of_fold(holdout, float(prior.sample_share), variance=True)
         self.on_round()
@@ -146,7 +146,7 @@ class GaussianEM:
         """Refit on all readings, with the odds s / (1 - s) multiplied by _REFIT_ODDS_FACTOR."""
         s = self.prior.sample_share
         s.copy_(_REFIT_ODDS_FACTOR * s / (_REFIT_ODDS_FACTOR * s + 1 - s))
-        self._run_stage(y, observed, _FINAL)
+        self._run_stage(y, observed, _FINAL_STAGE)
         self.prior.zero_grad()
         return self.prior.requires_grad_(False)
 

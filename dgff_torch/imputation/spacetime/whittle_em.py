@@ -33,13 +33,13 @@ from .seasonality import find_periods
 from .spacetime_prior import Spacetime, interpolate_empty_rows
 
 # The number of EM rounds before the sample weight is chosen,
-_FIRST = 3
+_FIRST_ROUNDS = 3
 # for each of its two candidates,
-_TRIAL = 2
+_TRIAL_ROUNDS = 2
 # and at the end, on all readings.
-_FINAL = 3
+_FINAL_ROUNDS = 3
 #: The number of calls of `on_round` in a fit.
-ROUNDS = _FIRST + 2 * _TRIAL + _FINAL
+ROUNDS = _FIRST_ROUNDS + 2 * _TRIAL_ROUNDS + _FINAL_ROUNDS
 # The principal components are those of (1 - s) G + s S, as in `priors/gaussian.py`. One candidate
 # for s is the row-wise prior's, but at least _MIN_HIGH_WEIGHT. The other has the odds s / (1 - s)
 # of the first over _ODDS_DIVISOR, but is at least _MIN_LOW_WEIGHT.
@@ -51,7 +51,7 @@ _POOLING = 0.15
 # The number of folds of the frequencies in `_periodograms`.
 _FOLDS = 4
 # The numbers of multiplicative updates in an M-step, as a pair: (first round, later rounds).
-_UPDATES = (30, 8)
+_M_STEP_UPDATES = (30, 8)
 # The errors at which the solves for a draw and for a conditional mean stop, in standard deviations.
 _DRAW_ERROR = 0.05
 _MEAN_ERROR = 0.005
@@ -96,11 +96,11 @@ class WhittleEM:
         prior, high = self.prior, max(self.state.sample_weight, _MIN_HIGH_WEIGHT)
         low = max(high / (high + _ODDS_DIVISOR * (1 - high)), _MIN_LOW_WEIGHT)
         start = self.state._replace(sample_weight=_MIN_HIGH_WEIGHT)
-        first = self._run_rounds(start, self.train_mask, _FIRST, fresh=True)
+        first = self._run_rounds(start, self.train_mask, _FIRST_ROUNDS, fresh=True)
         trials = []
         for sample_weight in (low, high):
             start = first._replace(sample_weight=sample_weight)
-            state = self._run_rounds(start, self.train_mask, _TRIAL)
+            state = self._run_rounds(start, self.train_mask, _TRIAL_ROUNDS)
             precision = Precision.of(state.spectra, self.train_mask, state.extension)
             mean = precision.solve_inexact(state.extension, _MEAN_ERROR)
             tables = mean[..., : self.z.shape[1]].mT.to(self.z)
@@ -153,7 +153,7 @@ class WhittleEM:
         self.structured = self.prior.rows.model().float()
         precision = Precision.of(self.state.spectra, observed, extension)
         draw = precision.solve_inexact(extension, _DRAW_ERROR, self.generator)
-        state = self._run_rounds(self.state._replace(extension=draw), observed, _FINAL)
+        state = self._run_rounds(self.state._replace(extension=draw), observed, _FINAL_ROUNDS)
         self.prior.spectra = state.spectra
         return self.prior.requires_grad_(False)
 
@@ -186,7 +186,7 @@ class WhittleEM:
         # Multiplicative updates cannot move a weight away from zero, so keep all of them positive.
         weights = spectra.weights.float()
         weights, weighted = weights / weights.sum(-1, keepdim=True) + 1e-8, (shapes * fractions).mT
-        first_updates, later_updates = _UPDATES
+        first_updates, later_updates = _M_STEP_UPDATES
         for _ in range(first_updates if fresh else later_updates):
             inverse_psd = 1 / (weights @ shapes + 1e-7)
             weights = (

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._memory import entries_at_once
+from ..._memory import rows_at_once
 from ..._tensors import norm, to_float64
 from ...linalg.cg import cgls
 from ...linalg.operators import Dense, Mixing, Operator, Product
@@ -167,7 +167,7 @@ def _run_stage(
         operator = operator.to(like)
     if stage.scheme is None:  # sorting by the number of observed nodes minimises the padding
         rows = rows[problem.mask[rows].sum(-1).argsort()]
-        size = entries_at_once(like.device, _CROSSOVER_ENTRIES, like.itemsize) // operator.rows**2
+        size = rows_at_once(like.device, _CROSSOVER_ENTRIES, operator.rows**2, like.itemsize)
     for batch in batches(operator, rows, size):
         part, start = problem.take(batch).to(like), point.take(batch).to(like)
         part_operator = operator.take(batch.to(like.device))

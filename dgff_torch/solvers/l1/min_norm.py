@@ -30,7 +30,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._memory import entries_at_once
+from ..._memory import rows_at_once
 from ..._tensors import dot, norm, promoted, to_float64
 from ...linalg.operators import Dense, Mixing, Operator, Product, start_vector
 from . import native
@@ -185,9 +185,7 @@ def _has_tie(operator: Operator, face: OptimalFace, slack: Tensor, masked: bool)
         return slack.new_zeros(len(slack), dtype=torch.bool)
     columns = to_float64(operator.matrix()).mT.flatten(0, -2)
     width = int((face.sign != 0).sum(-1).max())
-    size = max(
-        entries_at_once(columns.device, _GRAM_ENTRIES) // (width * max(width, operator.rows)), 1
-    )
+    size = rows_at_once(columns.device, _GRAM_ENTRIES, width * max(width, operator.rows))
     direction = to_float64(start_vector(width, columns.device))
     flags = []
     for rows in torch.arange(len(slack), device=slack.device).split(size):

@@ -24,7 +24,7 @@ from torch import Tensor
 
 from ... import _checks
 from ..._autodiff import PyTreeNode
-from ..._memory import entries_at_once
+from ..._memory import rows_at_once
 from ..._tensors import cast, dot, moved, norm
 from ...linalg.operators import Operator, Product
 
@@ -288,6 +288,8 @@ def batches(operator: Operator, rows: Tensor, size: int | None = None) -> tuple[
     if not len(rows):
         return ()
     efficient = min(_EFFICIENT_ROWS, _MAX_ENTRIES // operator.columns)
-    entries = entries_at_once(operator.device, _CACHED_ENTRIES, operator.dtype.itemsize)
-    size = size or max(entries // operator.columns, efficient, 1)
+    cached = rows_at_once(
+        operator.device, _CACHED_ENTRIES, operator.columns, operator.dtype.itemsize
+    )
+    size = size or max(cached, efficient)
     return rows.tensor_split(-(-len(rows) // size))

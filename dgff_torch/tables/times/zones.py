@@ -39,7 +39,7 @@ def offsets(local: np.ndarray, zone: str, second: bool = False) -> np.ndarray:
         placed = naive.tz_localize(zone, np.full(len(local), not second), "NaT").asi8
     except _UNKNOWN:
         raise ValueError(
-            f"{option('timezone')} {zone} is unknown, or the times lie outside its calendar. "
+            f"{option('timezone', str(zone))} is unknown, or the times lie outside its calendar. "
             "Give a name such as Europe/Paris or UTC."
         ) from None
     return np.where(placed == _NO_TIME, 1000 * HOUR, local - np.maximum(placed, -(2**62)))
@@ -115,7 +115,7 @@ def localise(
     if (skipped := times.valid & ~exists(first)).any():
         example = np.datetime64(int(local[skipped][0]), "us").astype("datetime64[m]")
         raise ValueError(
-            f"The clocks of {option('timezone')} {zone} skip {example}, which the table has."
+            f"The clocks of {option('timezone', str(zone))} skip {example}, which the table has."
         )
     twice = np.flatnonzero(first != second)
     rows = np.flatnonzero(np.isin(codes, twice))
