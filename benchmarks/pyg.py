@@ -20,7 +20,7 @@ from torch_geometric.utils import to_undirected
 
 import dgff_torch as dg
 from dgff_torch.pyg import AddFrame, FrameConv, RecoverFeatures
-from dgff_torch.pyg.spectrum_cache import memory
+from dgff_torch.pyg.spectrum_cache import cache
 
 from .common import in_new_process, print_machine, raced, seeded, table, timed
 
@@ -78,7 +78,7 @@ def convolution(kind: str, hidden: bool, device: str) -> list[str]:
     )
 
     def unseen(batch: Batch) -> Tensor:
-        memory.clear()
+        cache.clear()
         return ours(batch)
 
     def learning(batch: Batch) -> Tensor:

@@ -14,6 +14,10 @@ class UnobservedWarning(UserWarning):
     """Some nodes stay NaN, because nothing is known about their connected component."""
 
 
+class EdgeTypeWarning(UserWarning):
+    """Numbers that look like codes for types of edge are read as the edges' weights."""
+
+
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the first stack frame outside this package, torch and contextlib."""
     frame, level = inspect.currentframe(), 1

@@ -1,6 +1,7 @@
 """One of everything that can be saved, and the numbers that each must give after loading."""
 
 import math
+from functools import partial
 
 import torch
 from torch import nn
@@ -61,6 +62,8 @@ MODULES = {name: lambda name=name: build(name) for name in FRAMES} | {
     "imputer circular": lambda: _imputer(temporal=True, circular=6),
     "matrix": lambda: dg.Frame.from_matrix(randn(N, 12), randn(12).abs()),
     "conv": lambda: dg.pyg.FrameConv(5, 2).double(),
+    "conv partial": lambda: dg.pyg.FrameConv(5, 2, frame=partial(dg.GFB, normalized=True)).double(),
+    "conv spectral": lambda: dg.pyg.SpectralConv(5, 2, num_vectors=3, directed=True).double(),
 }
 
 
@@ -78,6 +81,8 @@ def output(module, x=X, mask=MASK):
         parts = [module(x, mask)]
     elif isinstance(module, dg.SpectralFilter | dg.ChebyshevFilter):
         parts = [module(x)]
+    elif isinstance(module, dg.pyg.SpectralConv):
+        parts = [module(x.T, dg.graphs.ring(N).edge_index[:, 3:])]  # with one-way edges
     else:
         parts = [module(x.T, dg.graphs.ring(N).edge_index)]
     return torch.view_as_real(torch.cat([part.flatten() for part in parts]).cdouble())

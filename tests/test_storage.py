@@ -23,7 +23,7 @@ from tests.support import randn, random_graph
 # Written by the release that introduced format 1. Never regenerate them.
 VERSION_1 = Path(__file__).parent / "fixtures" / "v1"
 VERSION_2 = VERSION_1.with_name("v2")
-STORED = [path for folder in (VERSION_1, VERSION_2) for path in sorted(folder.glob("*.model"))]
+STORED = [path for folder in (VERSION_1, VERSION_2) for path in sorted(folder.rglob("*.model"))]
 
 
 def open_all(folder):
@@ -34,7 +34,7 @@ def open_all(folder):
     for file in sorted(folder.glob("*.model")):
         torch.linalg.eigh = forbidden
         module = dg.load(file)
-        torch.linalg.eigh = eigh if file.stem == "conv" else forbidden  # it meets a new graph
+        torch.linalg.eigh = eigh if "conv" in file.stem else forbidden  # it meets a new graph
         results[file.stem] = output(module)
     torch.save(results, folder / "results.pt")
 
@@ -79,7 +79,7 @@ def test_stored_files_and_state_dicts_still_open_whole(path):
         assert_close(found, known[name], atol=1e-2 if loose else 1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("path", sorted(VERSION_2.glob("*.model")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(VERSION_2.rglob("*.model")), ids=lambda path: path.stem)
 def test_nothing_private_is_stored_and_safetensors_takes_the_state_dict(path, tmp_path):
     module = dg.load(path)
     save_file(module.state_dict(), tmp_path / "state")

@@ -1,6 +1,7 @@
-"""Write the fixtures of the current format: python -m tools.write_fixtures.
+"""Add the missing fixtures of the current format: python -m tools.write_fixtures.
 
-Do so only until that format is released. After that they must never change.
+Those of a released format must never change. So the modules that a later release adds get a folder
+of their own, which is named after that release.
 """
 
 from pathlib import Path
@@ -12,12 +13,15 @@ from dgff_torch.storage.files import VERSION
 from tests.stored import MASK, MODULES, X, output
 
 folder = Path(__file__).parents[1] / "tests" / "fixtures" / f"v{VERSION}"
-folder.mkdir(exist_ok=True)
+own = folder / dg.__version__ if folder.exists() else folder
+released = {path.stem for path in folder.rglob("*.model") if path.parent != own}
+own.mkdir(exist_ok=True)
 expected, states = {"x": X, "mask": MASK}, {}
 for name, make in MODULES.items():
-    module = make()
-    expected[name] = output(module)
-    dg.save(module, folder / f"{name.replace(' ', '-')}.model")
-    states |= {f"{name}/{key}": x.clone() for key, x in module.state_dict().items()}
-save_file(expected, folder / "expected.safetensors")
-save_file(states, folder / "state_dicts.safetensors")
+    if (stem := name.replace(" ", "-")) not in released:
+        module = make()
+        expected[name] = output(module)
+        dg.save(module, own / f"{stem}.model")
+        states |= {f"{name}/{key}": x.clone() for key, x in module.state_dict().items()}
+save_file(expected, own / "expected.safetensors")
+save_file(states, own / "state_dicts.safetensors")

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._autodiff import eager, maybe_any, needs_grad
+from .._autodiff import check_any, eager, maybe_any, needs_grad
 from .._labels import listed
+from .._warnings import EdgeTypeWarning, warn
 
 
 class Edges(NamedTuple):
@@ -52,8 +53,8 @@ def from_adjacency(adjacency: Any) -> Edges:
     return _checked(Edges(index, _checks.as_floating(adjacency, "The adjacency"), pick, shape[0]))
 
 
-def from_list(edge_index: Any, edge_weight: Any, num_nodes: int | None) -> Edges:
-    """Read and validate an edge list in PyG's form: indices (2, E) and optional weights (E,)."""
+def checked_index(edge_index: Any, num_nodes: int | None) -> tuple[Tensor, int]:
+    """Validate PyG's `edge_index`. Return it as int64 of shape (2, E), and the number of nodes."""
     index = _checks.as_tensor(edge_index, "edge_index")
     if index.numel() == 0:
         index = index.long().reshape(2, 0)
@@ -77,6 +78,13 @@ def from_list(edge_index: Any, edge_weight: Any, num_nodes: int | None) -> Edges
             f"Edge {source} -> {target} names a node that does not exist: nodes run from 0 to "
             f"{num_nodes - 1}. Correct the edge, or raise num_nodes."
         )
+    return index, num_nodes
+
+
+def from_list(edge_index: Any, edge_weight: Any, num_nodes: int | None) -> Edges:
+    """Read and validate an edge list in PyG's form: indices (2, E) and optional weights (E,)."""
+    index, num_nodes = checked_index(edge_index, num_nodes)
+    count = index.shape[1]
     if edge_weight is None:
         edge_weight = torch.ones(count, device=index.device)
     values = _checks.as_floating(edge_weight, "edge_weight", index.device)
@@ -88,28 +96,41 @@ def from_list(edge_index: Any, edge_weight: Any, num_nodes: int | None) -> Edges
     return _checked(Edges(index, values, torch.arange(count, device=index.device), num_nodes))
 
 
-def from_pyg(data: Any) -> tuple[Tensor | None, Tensor | None]:
+def from_pyg(data: Any, use_edge_attr: bool = True) -> tuple[Tensor | None, Tensor | None]:
     """Return the edges of a PyG Data, from `edge_index` or else `adj_t`, and their weights.
 
-    The weights are its `edge_weight` or the values of `adj_t`, or else an `edge_attr` with one
-    column.
+    The weights are its `edge_weight` or the values of `adj_t`, or else, with `use_edge_attr`, an
+    `edge_attr` with one column.
     """
-    index, weight, attribute = (
-        data.edge_index,
-        squeeze_weights(data.edge_weight),
-        squeeze_weights(data.edge_attr),
+    index, weight = data.edge_index, squeeze_weights(data.edge_weight)
+    attribute = squeeze_weights(data.edge_attr) if use_edge_attr and weight is None else None
+    if attribute is not None and attribute.ndim == 1:
+        weight = attribute
+    if index is None and getattr(data, "adj_t", None) is not None:
+        index, values = from_transposed(data.adj_t)
+        # ToSparseTensor fills adj_t with ones when it does not use the weights, and leaves them in
+        # their own attribute.
+        if weight is None or not (values is None or bool((values == 1).all())):
+            return index, values
+    if isinstance(attribute, Tensor) and weight is attribute:
+        _warn_of_edge_types(attribute)
+    return index, weight
+
+
+def _warn_of_edge_types(attribute: Tensor) -> None:
+    """Warn if an `edge_attr` holds integers, or whole numbers among which are zeros."""
+    if attribute.is_complex() or attribute.requires_grad:
+        return
+    if attribute.is_floating_point():
+        suspect = (attribute == 0).any() & (attribute == attribute.round()).all()
+    else:
+        suspect = (attribute != 1).any()
+    message = (
+        "edge_attr looks like codes for types of edge, but is read as weights, so an edge of type "
+        "0 is cut. Set edge_weight to the weights that you mean, or to ones."
     )
-    if attribute is not None and attribute.ndim != 1:
-        attribute = None
-    if index is not None or getattr(data, "adj_t", None) is None:
-        return index, attribute if weight is None else weight
-    index, values = from_transposed(data.adj_t)
-    # ToSparseTensor fills adj_t with ones when it does not use the weights, and leaves them in
-    # their own attribute.
-    separate = attribute if weight is None else weight
-    if separate is None or not (values is None or bool((values == 1).all())):
-        return index, values
-    return index, separate
+    if check_any(suspect, message, EdgeTypeWarning.__name__):
+        warn(message, EdgeTypeWarning)
 
 
 @eager  # the compiler cannot follow sparse tensors

@@ -9,6 +9,10 @@ in which they become the largest and are well separated. The inverse is a sparse
 If that would fill in too much, ARPACK works on A itself. The start vectors are seeded, so results
 repeat.
 
+One start vector has one direction in each eigenspace, so Lanczos can miss copies of a repeated
+eigenvalue. We search again in the orthogonal complement of what it has found, until that holds
+nothing lower.
+
 References:
     Lehoucq, Sorensen and Yang (1998), "ARPACK Users' Guide: Solution of Large-Scale Eigenvalue
         Problems with Implicitly Restarted Arnoldi Methods", SIAM.
@@ -16,6 +20,7 @@ References:
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -38,6 +43,9 @@ _RELATIVE_SHIFT = 1e-7
 _KRYLOV_DIMENSION = 40
 # With a tolerance below _MIN_TOL, rounding errors would keep ARPACK from converging.
 _MIN_TOL = 1e-13
+# The relative residual of the search for a missed eigenvalue. A copy that is nearer than about this
+# to the last eigenvalue may stay unnoticed.
+_SEARCH_TOL = 1e-3
 
 
 def lowest_eigenpairs(matrix: SparseMatrix, count: int) -> tuple[Tensor, Tensor]:
@@ -104,17 +112,49 @@ def _solve_block(block: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
         values, vectors = np.linalg.eigh(block.toarray())
         return values[:count], vectors[:, :count]
 
+    scale, draw = abs(block).max(), np.random.default_rng(0)
+    shift = -_RELATIVE_SHIFT * scale
+    factors = sparse_factors(block - shift * sp.identity(size))
     options: dict[str, Any] = {"which": "SA"}
-    shift = -_RELATIVE_SHIFT * abs(block).max()
-    if (factors := sparse_factors(block - shift * sp.identity(size))) is not None:
+    if factors is not None:
         inverse = linalg.LinearOperator(block.shape, factors.solve, dtype=block.dtype)
         options = {"sigma": shift, "OPinv": inverse}
-    start = np.random.default_rng(0).standard_normal(size).astype(block.dtype)
-    _, vectors = linalg.eigsh(block, count, v0=start, **options)
+    start = draw.standard_normal(size).astype(block.dtype)
+    values, vectors = _rayleigh_ritz(block, linalg.eigsh(block, count, v0=start, **options)[1])
+
+    # Both maps turn the lowest eigenvalues into the largest, and keep all of them positive.
+    bound = 2 * abs(block).sum(1).max()
+    reverse = (lambda x: bound * x - block @ x) if factors is None else factors.solve
+    for _ in range(count):
+        start = draw.standard_normal(size).astype(block.dtype)
+        found = _largest_outside(reverse, vectors, start, _SEARCH_TOL)
+        if np.vdot(found, block @ found).real >= values[-1] - 1e-11 * scale:
+            break
+        found = _largest_outside(reverse, vectors, start, _MIN_TOL)
+        values, vectors = _rayleigh_ritz(block, np.hstack([vectors, found]))
+        values, vectors = values[:count], vectors[:, :count]
+    return values, vectors
+
+
+def _largest_outside(
+    apply: Callable[[np.ndarray], np.ndarray], known: np.ndarray, start: np.ndarray, tol: float
+) -> np.ndarray:
+    """A map's top unit eigenvector, shape (N, 1), among those orthogonal to the `known` ones."""
+
+    def outside(x: np.ndarray) -> np.ndarray:
+        return x - known @ (x.conj() @ known).conj()
+
+    shape = len(known), len(known)
+    deflated = linalg.LinearOperator(shape, lambda x: outside(apply(outside(x))), dtype=known.dtype)
+    vector = outside(linalg.eigsh(deflated, 1, v0=outside(start), tol=tol)[1][:, 0])
+    return vector[:, None] / np.linalg.norm(vector)
+
+
+def _rayleigh_ritz(block: Any, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenpairs of a matrix within the span of these vectors, in ascending order."""
     # Arnoldi does not orthogonalise the vectors of a repeated eigenvalue.
     if np.iscomplexobj(vectors):
         vectors = np.linalg.qr(vectors)[0]
-    # Rayleigh-Ritz on the subspace that ARPACK found.
     values, rotation = np.linalg.eigh(vectors.conj().T @ (block @ vectors))
     return values, vectors @ rotation
 

@@ -104,7 +104,7 @@ def filter_bank(
     da_u = matrix._replace(values=entries - entries.detach()).to_csr().matmul(vectors)
     spectrum = product(x, vectors.conj())
     bands = spectrum[:, None] * gains
-    q_times_e = _divided_differences(values, gains, slopes) * product(vectors.mH, da_u)
+    q_times_e = divided_differences(values, gains, slopes) * product(vectors.mH, da_u)
     filtered = product(bands + product(spectrum, q_times_e.mT).transpose(0, 1), vectors.mT)
     if len(values) < matrix.size:
         du_outside = _resolvent_outside_span(matrix, values, vectors, da_u)
@@ -113,20 +113,21 @@ def filter_bank(
     return filtered
 
 
-def _divided_differences(values: Tensor, gains: Tensor, slopes: Callable[[], Tensor]) -> Tensor:
-    """Q for each filter, shape (F, K, K), with zeros on the diagonal.
+def divided_differences(values: Tensor, gains: Tensor, slopes: Callable[[], Tensor]) -> Tensor:
+    """Q, (..., F, K, K), with a zero diagonal, for eigenvalues (..., K) and gains (..., F, K).
 
     Where two eigenvalues are too close to divide by their gap, it is the mean of their slopes.
     """
-    gaps = values[:, None] - values
-    distinct = gaps.abs() > torch.finfo(gaps.dtype).eps ** 0.5 * values.max() / 100
-    quotients = (gains[..., None] - gains[:, None]) * torch.where(distinct, 1 / gaps, 0)
-    repeated = ~distinct & ~torch.eye(len(values), dtype=torch.bool, device=values.device)
+    values = values[..., None, :, None]
+    gaps = values - values.mT
+    distinct = gaps.abs() > torch.finfo(gaps.dtype).eps ** 0.5 * values.amax(-2, True) / 100
+    quotients = (gains[..., None] - gains[..., None, :]) * torch.where(distinct, 1 / gaps, 0)
+    repeated = ~distinct & ~torch.eye(gaps.shape[-1], dtype=torch.bool, device=values.device)
     if not maybe_any(repeated):
         return quotients
     slope = slopes()
     slope = torch.where(slope.isfinite(), slope, 0)
-    return torch.where(repeated, (slope[..., None] + slope[:, None]) / 2, quotients)
+    return torch.where(repeated, (slope[..., None] + slope[..., None, :]) / 2, quotients)
 
 
 @dataclass
@@ -198,7 +199,7 @@ class _Eigenpairs(torch.autograd.Function):
 
 
 @dataclass
-class _DeflatedSystem(SPDOperator):
+class DeflatedSystem(SPDOperator):
     """A - shifts[k] I for row k, on the orthogonal complement of the known eigenvectors.
 
     The known eigenvalues are the lowest, so the matrix is positive definite there.
@@ -227,5 +228,5 @@ def _resolvent_outside_span(
     entries = matrix.values.detach().to(vectors.dtype)
     # The shift keeps the system definite when the truncation cuts through a repeated eigenvalue.
     shifts = values[:, None] - 100 * torch.finfo(values.dtype).eps * entries.abs().max()
-    system = _DeflatedSystem(matrix._replace(values=entries).to_csr(), vectors, shifts)
+    system = DeflatedSystem(matrix._replace(values=entries).to_csr(), vectors, shifts)
     return -system.solve(rhs.mT).mT

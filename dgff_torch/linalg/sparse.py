@@ -128,6 +128,11 @@ class CSRMatrix(PyTreeNode):
             result.index_add_(0, rows, values[:, None] * x.index_select(0, columns))
         return result
 
+    def sample(self, left: Tensor, right: Tensor) -> Tensor:
+        """The entries of left @ right^H at this matrix's positions (SDDMM)."""
+        positions = torch.stack([self.rows, self.columns.long()])
+        return SparseMatrix(positions, self.values, len(self.starts) - 1).sample(left, right)
+
     def matmul(self, x: Tensor) -> Tensor:
         """A x for x of shape (N, B), differentiable in x and in the entries."""
         return (
@@ -170,8 +175,7 @@ class _SparseMatmul(torch.autograd.Function):
         if grad is not None and ctx.needs_input_grad[0]:
             grad_x = _SparseMatmul.apply(grad, values, rows, starts, columns)
         if grad is not None and ctx.needs_input_grad[1]:
-            pattern = SparseMatrix(torch.stack([rows, columns.long()]), values, len(starts) - 1)
-            grad_values = pattern.sample(grad.mT, x.mT)
+            grad_values = CSRMatrix(values, rows, starts, columns).sample(grad.mT, x.mT)
         return grad_x, grad_values, None, None, None
 
     @staticmethod

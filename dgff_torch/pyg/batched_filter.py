@@ -12,7 +12,7 @@ and each graph is scaled by its own largest eigenvalue lmax. There are three pat
     a redundant frame                   DGS filtering of the coefficients of least l1 norm
 
 Inside the paths, x has shape (N, B, C), for B sets of features on the same graphs, and a result has
-shape (N, B, O).
+shape (N, B, O). Filtering on a basis is linear, so a narrowing layer applies the W_j first.
 
 References:
     He, Wei, Huang and Xu (2021), "BernNet: learning arbitrary graph spectral filters via Bernstein
@@ -28,22 +28,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._autodiff import (
-    PyTreeNode,
-    autograd_op,
-    forbid_second_derivative,
-    full_precision,
-    opaque_op,
-    to_list,
-    tracing,
-)
-from .._autodiff.pytree import TreeSpec, flatten
+from .._autodiff import PyTreeNode, forbid_second_derivative, full_precision, to_list
 from ..linalg import chebyshev
 from ..linalg.eigh import DEGENERACY_TOL
 from ..linalg.matmul import product
 from . import batched_l1, batching, spectrum_cache
 from .batching import GraphBatch, RawGraphs, SizeBuckets
 from .frame_spec import FrameSpec
+from .opaque_call import LayerCall
 from .spectrum_cache import PackedEigh
 
 # A graph of up to this number of nodes is filtered in its eigenbasis.
@@ -93,8 +85,6 @@ class FilterBank(PyTreeNode):
 
     def _on_bases(self, x: Tensor, graphs: GraphBatch) -> Tensor:
         """Filter each graph in its eigenbasis or by the sparse recurrence, whichever is cheaper."""
-        if self.spec.q is not None:
-            x = x.to(x.dtype.to_complex())
         large = [size > _MAX_SPECTRAL_NODES for size in graphs.sizes]
         if any(large):
             edge_counts = to_list(graphs.edge_graph.bincount(minlength=len(large)))
@@ -112,7 +102,8 @@ class FilterBank(PyTreeNode):
 
     def _in_eigenbasis(self, x: Tensor, graphs: GraphBatch) -> Tensor:
         """Filter as U h(t) U^H x, bucket by bucket."""
-        buckets = SizeBuckets(graphs)
+        x, output_weight = project_first(x, self.output_weight)
+        x, buckets = self._promoted(x), SizeBuckets(graphs)
         values, bases = zip(
             *spectrum_cache.eigenpairs(buckets, self.spec, self.stored, False), strict=True
         )
@@ -131,7 +122,11 @@ class FilterBank(PyTreeNode):
                 list(map(self._laplacian_derivative, matrices, values, bases, spectra))
             )
             bands = bands + changes.unflatten(-1, x.shape[1:]).transpose(1, 2)
-        return self._mix_and_synthesize(bands, bases, buckets)
+        return _mix_and_synthesize(bands, output_weight, bases, buckets)
+
+    def _promoted(self, x: Tensor) -> Tensor:
+        """Make x complex if the Laplacian is."""
+        return x if self.spec.q is None else x.to(x.dtype.to_complex())
 
     def _laplacian_derivative(
         self, matrix: Tensor, values: Tensor, basis: Tensor, spectrum: Tensor
@@ -158,15 +153,6 @@ class FilterBank(PyTreeNode):
         applied = product(derivative.flatten(1, 2), spectrum)
         return applied.view(-1, derivative.shape[2], spectrum.shape[-1])
 
-    def _mix_and_synthesize(
-        self, bands: Tensor, bases: tuple[Tensor, ...], buckets: SizeBuckets
-    ) -> Tensor:
-        """Mix the filtered spectra, (padded rows, B, F, C), and transform back to the nodes."""
-        mixed = product(bands.flatten(2), self.output_weight.mT.to(bands.dtype))
-        pairs = zip(bases, buckets.split_padded(mixed.flatten(1)), strict=True)
-        signals = [product(u, part).real for u, part in pairs]
-        return buckets.join(signals).view(-1, *mixed.shape[1:])
-
     def _by_recurrence(self, x: Tensor, graphs: GraphBatch) -> Tensor:
         """Filter by the Chebyshev recurrence on the sparse Laplacian, with no decomposition."""
         matrix = self.spec.sparse_laplacian(graphs, graphs.weight)
@@ -174,6 +160,13 @@ class FilterBank(PyTreeNode):
         rows, columns = matrix.positions
         scales = (2 / torch.where(lmax > 0, lmax, 1))[graphs.batch[rows]]
         t = matrix._replace(values=matrix.values * scales - (rows == columns).to(scales))
+        if len(self.output_weight) < x.shape[-1]:
+            projected = product(x, self.output_weight.reshape(-1, x.shape[-1]).mT)
+            bands = projected.view(len(x), -1, len(self.coefficients)).movedim(0, -1)
+            polynomials = self._promoted(self.polynomials)
+            total = chebyshev.clenshaw_sum(t.to_csr(), polynomials, self._promoted(bands))
+            return total.real.mT.unflatten(1, (x.shape[1], -1))
+        x = self._promoted(x)
         use_gather = len(rows) * x[0].numel() <= _MAX_GATHERED_ENTRIES
 
         def gathered(u: Tensor) -> Tensor:
@@ -200,7 +193,31 @@ class FilterBank(PyTreeNode):
             a = batched_l1.coefficients(part, u, valid, spec)
             filtered = spec.mixing(u).apply(a[:, :, None] * gains.mT[:, None])
             bands.append(filtered.movedim(-1, 1).flatten(0, 1).unflatten(1, x.shape[1:]).mT)
-        return self._mix_and_synthesize(torch.cat(bands), bases, buckets)
+        return _mix_and_synthesize(torch.cat(bands), self.output_weight, bases, buckets)
+
+
+def _mix_and_synthesize(
+    bands: Tensor, weight: Tensor, bases: tuple[Tensor, ...], buckets: SizeBuckets
+) -> Tensor:
+    """Mix the filtered spectra, (padded rows, B, F, C), and transform back to the nodes."""
+    mixed = product(bands.flatten(2), weight.mT.to(bands.dtype))
+    pairs = zip(bases, buckets.split_padded(mixed.flatten(1)), strict=True)
+    signals = [product(u, part).real for u, part in pairs]
+    return buckets.join(signals).view(-1, *mixed.shape[1:])
+
+
+def project_first(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Rewrite sum_j h_j(X) W_j^T, for linear filters h_j, with F O channels if X has more.
+
+    For x of shape (..., C) and the W_j side by side, (O, F C), this returns the X W_j^T side by
+    side, and the weight that picks the j-th of them from the output of filter j.
+    """
+    outputs, channels = len(weight), x.shape[-1]
+    count = weight.shape[1] // channels
+    if count * outputs >= channels:
+        return x, weight
+    picks = torch.eye(outputs * count, dtype=weight.dtype, device=weight.device)
+    return product(x, weight.reshape(-1, channels).mT), picks.view(outputs, -1)
 
 
 def _lmax(values: Tensor) -> Tensor:
@@ -215,8 +232,8 @@ def _rescale(frequencies: Tensor, values: Tensor) -> Tensor:
 
 
 @dataclass
-class FilterCall(PyTreeNode):
-    """A filter bank and its arguments, as one pytree that a custom operator can take."""
+class FilterCall(LayerCall):
+    """A filter bank and its arguments."""
 
     bank: FilterBank
     x: Tensor
@@ -227,68 +244,5 @@ class FilterCall(PyTreeNode):
     def run(self) -> Tensor:
         return self.bank(self.x, self.edge_index, self.edge_weight, self.batch)
 
-
-@autograd_op
-def frame_bank(call: FilterCall) -> list[Tensor]:
-    """Apply a filter bank, as a single node of a compiled or exported graph.
-
-    With concrete tensors, which an exported program has too, it runs as ordinary differentiable
-    code. It cannot be traced, because the buckets and the handling of NaNs depend on the data. So a
-    trace records one opaque operator for the output, and another for the gradient.
-    """
-    if not tracing(call.x, call.bank.output_weight):
-        return [call.run()]
-    tree, tensors = flatten(call)
-    return [_OpaqueFilterBank.apply(tree, *tensors)]
-
-
-def _output_like(call: FilterCall) -> list[Tensor]:
-    return [call.x.new_empty(*call.x.shape[:-1], call.bank.output_weight.shape[0])]
-
-
-@opaque_op(shapes=_output_like)
-def _bank_forward(call: FilterCall) -> list[Tensor]:
-    return [call.run()]
-
-
-@dataclass
-class _BackwardCall(PyTreeNode):
-    """A call, the gradient of its output, and the indices of the tensors that need a gradient."""
-
-    call: FilterCall
-    grad: Tensor
-    needed: list[int]
-
-
-def _gradients_like(backward: _BackwardCall) -> list[Tensor]:
-    tensors = flatten(backward.call)[1]
-    return [tensors[k].new_empty(tensors[k].shape) for k in backward.needed]
-
-
-@opaque_op(shapes=_gradients_like)
-def _bank_backward(backward: _BackwardCall) -> list[Tensor]:
-    """Compute the vector-Jacobian product by repeating the forward pass under autograd."""
-    tree, tensors = flatten(backward.call)
-    with torch.inference_mode(False):  # an operator runs without autograd; this turns it on
-        tensors = [x.detach().requires_grad_(k in backward.needed) for k, x in enumerate(tensors)]
-        wanted = [tensors[k] for k in backward.needed]
-        output = tree.unflatten(tensors).run()
-        return list(torch.autograd.grad(output, wanted, backward.grad, materialize_grads=True))
-
-
-class _OpaqueFilterBank(torch.autograd.Function):
-    """Joins the opaque forward and backward operators into one differentiable function."""
-
-    @staticmethod
-    def forward(ctx: Any, tree: TreeSpec, *tensors: Tensor) -> Tensor:
-        ctx.tree = tree
-        ctx.save_for_backward(*tensors)
-        return _bank_forward(tree.unflatten(tensors))[0]
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        tensors = ctx.saved_tensors
-        needed = [k for k in range(len(tensors)) if ctx.needs_input_grad[k + 1]]
-        computed = _bank_backward(_BackwardCall(ctx.tree.unflatten(tensors), grad, needed))
-        grads = dict(zip(needed, computed, strict=True))
-        return None, *(grads.get(k) for k in range(len(tensors)))
+    def empty_output(self) -> Tensor:
+        return self.x.new_empty(*self.x.shape[:-1], self.bank.output_weight.shape[0])

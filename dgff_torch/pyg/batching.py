@@ -21,6 +21,7 @@ from .. import _checks
 from .._autodiff import PyTreeNode, maybe_any, needs_grad, to_list
 from .._memory import entries_at_once, require_memory
 from .._tensors import working_dtype
+from .._warnings import EdgeTypeWarning, warn
 from ..graphs import edges
 
 # All graphs of up to this number of nodes are in one size class. Within each larger class the sizes
@@ -57,11 +58,11 @@ def require_factory(make: Any, name: str) -> Any:
     return make
 
 
-def unpack(data: Any) -> tuple[Tensor, RawGraphs]:
+def unpack(data: Any, use_edge_attr: bool = True) -> tuple[Tensor, RawGraphs]:
     """Return the features and the graphs of a `Data` or `Batch`."""
     if not isinstance(data, Data) or data.x is None:
         raise TypeError(f"Expected a PyG Data or Batch with node features x, but got {data!r}.")
-    return features(data.x), RawGraphs(*edges.from_pyg(data), data.batch)
+    return features(data.x), RawGraphs(*edges.from_pyg(data, use_edge_attr), data.batch)
 
 
 def features(x: Any) -> Tensor:
@@ -161,6 +162,12 @@ class GraphBatch(PyTreeNode):
         if given.edge_index is None:
             raise ValueError("The edges are missing. Pass an edge_index or adj_t with x.")
         differentiable = isinstance(weight, Tensor) and needs_grad(weight)
+        if isinstance(weight, Tensor) and not weight.is_floating_point() and maybe_any(weight == 0):
+            warn(
+                "edge_weight holds integers, and an edge of weight 0 is cut. If they are codes for "
+                "types of edge, do not pass them. If they are weights, make them floats.",
+                EdgeTypeWarning,
+            )
         index, values, pick, _ = edges.from_list(given.edge_index, weight, count)
         batch = index.new_zeros(count) if given.batch is None else given.batch
         if batch.shape != (count,):

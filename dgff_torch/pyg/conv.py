@@ -5,7 +5,7 @@ For features X, a bank of learnable Bernstein polynomials h_j and a weight matri
     Y = sum_j filter(h_j, X) W_j^T + bias,
 
 where filter(h, X) applies `SpectralFilter` to each channel, on the graph's own frame. This file
-holds the module and its conformance to PyG. `batched_filter.py` computes the output for a whole
+holds the module. `batched_filter.py` computes the output for a whole
 batch, and says how it differs from BernNet.
 
 References:
@@ -22,78 +22,28 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
-from torch.nn.parameter import UninitializedParameter, is_lazy
+from torch.nn.parameter import is_lazy
 from torch_geometric.data import Data
-from torch_geometric.nn import MessagePassing
 
-from .. import _checks, filters
+from .. import filters
 from .._autodiff import eager
 from .._tensors import working_dtype
+from .._warnings import warn
 from ..filters.bernstein import Polynomial
-from ..frames.frame import Frame
+from ..frames.frame import Basis, Frame
 from ..frames.laplacian import GFB
 from ..graphs.graph import Graph
 from ..layers.arguments import FILTER
 from ..layers.spectral_filter import SpectralFilter
 from ..storage import kinds
-from ..storage.storable import KNOWN, Storable
+from ..storage.storable import KNOWN
 from . import batching
-from .batched_filter import FilterBank, FilterCall, frame_bank
+from .batched_filter import FilterBank, FilterCall, project_first
 from .batching import GraphBatch, RawGraphs
 from .frame_spec import FrameSpec, describe
+from .graph_layer import LAZY, GraphLayer, linear_dtype
+from .opaque_call import run_as_one_node
 from .spectrum_cache import PackedEigh, build_per_graph
-
-# PyG's value of `in_channels` for a layer that takes it from its first input.
-_LAZY = -1
-
-
-class GraphLayer(Storable, MessagePassing):
-    """A storable module that PyG treats as one of its own graph layers.
-
-    It passes no messages. It derives from `MessagePassing` because `to_hetero` and the explainers
-    use that base class to find the layers that read edges.
-    """
-
-    scaffolding: ClassVar = (
-        "aggr",
-        "aggr_module",
-        "flow",
-        "node_dim",
-        "inspector",
-        "fuse",
-        "propagate",
-    )
-
-    # Set by PyG's explainers.
-    _edge_mask: Tensor | None
-    _apply_sigmoid: bool
-
-    def __init__(self) -> None:
-        self.start_empty()
-
-    def start_empty(self) -> None:
-        """Internal: initialise the module without any of its stored fields."""
-        MessagePassing.__init__(self, aggr=None)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.start_empty()  # a pickle may lack the attributes of MessagePassing
-        super().__setstate__(vars(self) | state)
-
-    def _set_jittable_templates(self, raise_on_error: bool = False) -> None:
-        """Skip PyG's code generation for `propagate`, which this layer never calls."""
-
-    def _apply_edge_mask(self, weight: Any, count: int) -> Any:
-        """Return the weights of `count` edges, scaled by an explainer's mask if one is active."""
-        mask = self._edge_mask
-        if not self.explain or mask is None:
-            return weight
-        if mask.shape != (count,):
-            raise ValueError(
-                f"The explainer's mask is for {len(mask)} edges, but this layer got {count}. "
-                "Give it the edges that are explained, or set its explain = False."
-            )
-        mask = mask.sigmoid() if self._apply_sigmoid else mask
-        return mask if weight is None else mask * weight
 
 
 class FrameConv(GraphLayer, stored_as="pyg.FrameConv"):
@@ -107,6 +57,9 @@ class FrameConv(GraphLayer, stored_as="pyg.FrameConv"):
     (out_channels, in_channels). Each graph is scaled by its own largest frequency `lmax`, so one
     layer serves graphs of any size. On a redundant frame, each channel is filtered by DGS
     filtering, as in `SpectralFilter`. NaN in `x` is filled by l1 recovery on the frame.
+
+    This is the layer for the paper's DGS filtering. For most networks `SpectralConv` is more
+    accurate and faster.
 
     Args:
         in_channels: The number of input features per node, or -1 to take it from the first input.
@@ -144,7 +97,8 @@ class FrameConv(GraphLayer, stored_as="pyg.FrameConv"):
     }
 
     response: Any
-    weight: Any
+    # Whether the frames have been checked for parameters that nothing will train.
+    _frame_checked = False
 
     def __init__(
         self,
@@ -155,16 +109,10 @@ class FrameConv(GraphLayer, stored_as="pyg.FrameConv"):
         bias: bool = True,
         directed: bool = False,
     ) -> None:
-        super().__init__()
-        lazy = isinstance(in_channels, int) and in_channels == _LAZY
-        self.in_channels = _LAZY if lazy else _checks.integer(in_channels, "in_channels")
-        self.out_channels = _checks.integer(out_channels, "out_channels")
+        super().__init__(in_channels, out_channels)
         self.frame, self.directed = batching.require_factory(frame, "frame"), directed
         self.response = filters.learnable(num_filters=num_filters)
-        shape = self.out_channels, self.in_channels * num_filters
-        self.weight = UninitializedParameter() if lazy else nn.Parameter(torch.empty(shape))
-        self.bias = nn.Parameter(torch.zeros(self.out_channels)) if bias else None
-        self._draw_weights()
+        self._add_weights(num_filters, bias)
 
     def reset_parameters(self) -> None:
         """Draw new weights and a new bias, and reset the filters to their initial shapes."""
@@ -207,19 +155,13 @@ class FrameConv(GraphLayer, stored_as="pyg.FrameConv"):
             x, raw = batching.features(x), batching.raw_graphs(edge_index, edge_weight, batch)
         else:
             stored, (x, raw) = PackedEigh.of(x), batching.unpack(x)
-        if self.explain and raw.edge_index is not None:
-            weight = self._apply_edge_mask(raw.edge_weight, raw.edge_index.shape[-1])
-            raw = raw._replace(edge_weight=weight)
-        if self.in_channels == _LAZY:
-            self._materialise(x.shape[-1])
-        out = self._convolve(_checks.vectors(x, self.in_channels, "x", "channel"), raw, stored)
-        out = out if targets is None else out.index_select(-2, targets)
-        return out if self.bias is None else out + self.bias.to(out.dtype)
+        out = self._convolve(self._checked_features(x), self._with_edge_mask(raw), stored)
+        return self._finish(out, targets)
 
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}({self.in_channels}, {self.out_channels}, "
-            f"num_filters={self._num_filters()}, frame={describe(self.frame)}, "
+            f"num_filters={self._num_bands()}, frame={describe(self.frame)}, "
             f"bias={self.bias is not None}, directed={bool(self.directed)})"
         )
 
@@ -232,27 +174,48 @@ class FrameConv(GraphLayer, stored_as="pyg.FrameConv"):
             response.positive or response.max_frequency
         )
         if spec is None or not is_polynomial or x.is_complex():
-            return linear(self._graph_by_graph(x, raw), self.weight)
+            return self._graph_by_graph(x, raw).to(linear_dtype(x))
         dtype, coefficients = working_dtype(x), response.coefficients
-        by_filter = self.weight.unflatten(1, (self.in_channels, -1)).mT.flatten(1)
         coefficients = coefficients.reshape(-1, coefficients.shape[-1])
-        bank = FilterBank(coefficients.to(dtype), by_filter.to(dtype), spec, stored)
-        (mixed,) = frame_bank(FilterCall(bank, x.to(dtype), *raw))
-        return mixed.to(_linear_dtype(x))
+        bank = FilterBank(coefficients.to(dtype), self._weight_by_filter().to(dtype), spec, stored)
+        (mixed,) = run_as_one_node(FilterCall(bank, x.to(dtype), *raw))
+        return mixed.to(linear_dtype(x))
 
     @eager
     def _graph_by_graph(self, x: Tensor, raw: RawGraphs) -> Tensor:
-        """Filter each graph on its own frame. Return all channels' bands, shape (..., N, C F)."""
-        graphs = GraphBatch.checked(raw, x)
-        frames = build_per_graph(self.frame, self.directed, graphs)
+        """Filter each graph on its own frame, and map the bands to the output channels."""
+        graphs, x = GraphBatch.checked(raw, x), x.to(working_dtype(x))
+        frames = list(build_per_graph(self.frame, self.directed, graphs))
+        self._warn_of_untrained_parameters(frames[0], graphs)
+        weight = self._weight_by_filter().to(x.dtype)
+        if all(isinstance(frame, Basis) for frame in frames) and not batching.has_gaps(x):
+            x, weight = project_first(x, weight)
         parts = zip(frames, x.mT.split(graphs.sizes, -1), strict=True)
-        bands = [SpectralFilter(frame, self.response)(part) for frame, part in parts]
-        return torch.cat(bands, -1).flatten(-3, -2).mT
+        bands = torch.cat([SpectralFilter(frame, self.response)(part) for frame, part in parts], -1)
+        bands = bands.reshape(*x.mT.shape[:-1], -1, x.shape[-2])  # (..., C, F, N)
+        return linear(bands.transpose(-3, -1).flatten(-2), weight)
 
-    def _num_filters(self) -> int:
-        if self.in_channels == _LAZY:
-            return len(self.response.coefficients)
-        return self.weight.shape[1] // self.in_channels
+    def _warn_of_untrained_parameters(self, frame: Frame, graphs: GraphBatch) -> None:
+        """Warn if `self.frame` makes new parameters for each graph, which no optimiser holds."""
+        if self._frame_checked:
+            return
+        self._frame_checked = True
+        own = {name: x for name, x in frame.named_parameters() if x.requires_grad}
+        if not own:
+            return
+        # A parameter that a second frame has too is the user's, who can train it.
+        again = next(build_per_graph(self.frame, self.directed, graphs, cached=False))
+        if new := [name for name, x in own.items() if all(x is not y for y in again.parameters())]:
+            warn(
+                f"FrameConv will not learn the frame's {', '.join(new)}: each graph gets a new "
+                "frame, which is not among the layer's parameters. Use SpectralConv(directed=True) "
+                "for a learnable q, or SpectralFilter for a learnable frame on one graph.",
+                UserWarning,
+            )
+
+    def _weight_by_filter(self) -> Tensor:
+        """Reorder the weight's columns from (channel, filter) to (filter, channel)."""
+        return self.weight.unflatten(1, (self.in_channels, -1)).mT.flatten(1)
 
     def _draw_weights(self) -> None:
         """Initialise the weight and the bias as `nn.Linear` does."""
@@ -262,36 +225,10 @@ class FrameConv(GraphLayer, stored_as="pyg.FrameConv"):
                 bound = 1 / math.sqrt(self.weight.shape[1])
                 nn.init.uniform_(self.bias, -bound, bound)
 
-    @eager
-    def _materialise(self, channels: int) -> None:
-        """Give a lazy layer's weight its shape and its initial values."""
-        shape = self.out_channels, _checks.integer(channels, "x's channels") * self._num_filters()
-        with torch.inference_mode(False):  # the weights will be trained
-            self.weight.materialize(shape)
-            self._draw_weights()
-        self.in_channels = channels
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        # A weight without a shape cannot be detached.
-        super()._save_to_state_dict(destination, prefix, keep_vars or is_lazy(self.weight))
-
-    def _resize_for_state(self, state: dict[str, Any], prefix: str) -> None:
-        """Before a state dict is loaded, reconcile a lazy weight in it or in this layer."""
-        loaded = state.get(prefix + "weight")
-        if loaded is not None and is_lazy(loaded):
-            state[prefix + "weight"] = self.weight if not is_lazy(self.weight) else loaded
-        elif loaded is not None and is_lazy(self.weight):
-            self._materialise(loaded.shape[-1] // self._num_filters())
-
-    def _sizes(self) -> kinds.Sizes:
-        return {"O": self.out_channels}
+    def _num_bands(self) -> int:
+        if self.in_channels == LAZY:
+            return len(self.response.coefficients)
+        return self.weight.shape[1] // self.in_channels
 
     def _is_consistent(self) -> bool:
         return self.weight.shape[1] % self.in_channels == 0
-
-
-def _linear_dtype(x: Tensor) -> torch.dtype:
-    """Return the dtype that a linear layer's output would have, which autocast may lower."""
-    device = x.device.type
-    lowered = x.dtype != torch.float64 and torch.is_autocast_enabled(device)
-    return torch.get_autocast_dtype(device) if lowered else x.dtype

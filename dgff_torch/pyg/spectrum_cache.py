@@ -102,24 +102,26 @@ class LRUCache:
             self._bytes = 0
 
 
-memory = LRUCache()
+cache = LRUCache()
 
 
-def build_per_graph(make: Any, directed: bool, graphs: GraphBatch) -> Iterator[Any]:
+def build_per_graph(
+    make: Any, directed: bool, graphs: GraphBatch, cached: bool = True
+) -> Iterator[Any]:
     """Yield `make(graph)` for each graph of the batch, from the cache where possible."""
     count = len(graphs.sizes)
     edge_counts = to_list(graphs.edge_graph.bincount(minlength=count))
     edges_by_graph = graphs.edge_graph.argsort(stable=True).split(edge_counts)
     keys: Sequence[int | None] = (
-        [None] * count if graphs.differentiable else fingerprints(graphs, directed)
+        fingerprints(graphs, directed) if cached and not graphs.differentiable else [None] * count
     )
     for size, edge_ids, key in zip(graphs.sizes, edges_by_graph, keys, strict=True):
         cache_key = make, graphs.weight.device, key
-        (built,) = memory.get_all([cache_key])
+        (built,) = cache.get_all([cache_key])
         if built is None and key is not None and is_eager():
             with torch.inference_mode(False):  # it may be used in training later
                 built = _build(make, directed, graphs, edge_ids, size)
-            memory.put(cache_key, built, _MODULE_BYTES + sum(x.nbytes for x in built.buffers()))
+            cache.put(cache_key, built, _MODULE_BYTES + sum(x.nbytes for x in built.buffers()))
         yield _build(make, directed, graphs, edge_ids, size) if built is None else built
 
 
@@ -237,7 +239,7 @@ def _untraced(*_: object) -> NoReturn:
     raise RuntimeError("The shapes of a batch's spectra depend on its data, and cannot be traced.")
 
 
-def _with_concrete_values(function: Callable[..., list[Tensor]]) -> Callable[..., list[Tensor]]:
+def with_concrete_values(function: Callable[..., list[Tensor]]) -> Callable[..., list[Tensor]]:
     """Wrap a function so that it can read the values of its tensors under `torch.func` too."""
     unwrapping = opaque_op(shapes=_untraced)(function)
     return lambda *arguments: (function if is_eager() else unwrapping)(*arguments)
@@ -248,7 +250,7 @@ def _keys(graphs: GraphBatch, spec: FrameSpec) -> list[int]:
     return fingerprints(graphs, spec.normalized, spec.q, spec.directed)
 
 
-@_with_concrete_values
+@with_concrete_values
 def _blocks(
     buckets: SizeBuckets, spec: FrameSpec, stored: PackedEigh | None, canonical: bool
 ) -> list[Tensor]:
@@ -257,7 +259,7 @@ def _blocks(
     if graphs.differentiable:  # weights in training change at every step, so do not cache
         return _compute_blocks(buckets, spec, canonical)
     keys, kind, blocks = _keys(graphs, spec), (graphs.weight.device, canonical), None
-    pieces = dict(zip(keys, memory.get_all([(kind, key) for key in keys]), strict=True))
+    pieces = dict(zip(keys, cache.get_all([(kind, key) for key in keys]), strict=True))
     if new := {key for key, piece in pieces.items() if piece is None}:
         # A tensor made under inference_mode could not take part in a later backward pass.
         with torch.inference_mode(False), torch.no_grad():
@@ -265,7 +267,7 @@ def _blocks(
                 intact = stored.intact(graphs.weight)
                 if usable := list(new & set(intact)):
                     joined = torch.cat([intact[key] for key in usable])
-                    copies = _split_copy(joined, [len(intact[key]) for key in usable])
+                    copies = split_copy(joined, [len(intact[key]) for key in usable])
                     pieces |= dict(zip(usable, copies, strict=True))
             unknown = [pieces[key] is None for key in keys]
             if any(unknown):
@@ -277,7 +279,7 @@ def _blocks(
                 pieces |= dict(new_pieces)
                 blocks = computed if remaining is buckets else None
         for key in new:
-            memory.put((kind, key), pieces[key], pieces[key].nbytes)
+            cache.put((kind, key), pieces[key], pieces[key].nbytes)
     return blocks or _to_blocks(buckets, [pieces[key] for key in keys], 1 if spec.q is None else 2)
 
 
@@ -310,11 +312,11 @@ def _to_pieces(buckets: SizeBuckets, blocks: list[Tensor]) -> list[Tensor]:
             else block.masked_select(_valid_entries(valid, parts))
         )
         lengths = [sizes[g] + parts * sizes[g] ** 2 for g in members]
-        pieces.update(zip(members, _split_copy(flat, lengths), strict=True))
+        pieces.update(zip(members, split_copy(flat, lengths), strict=True))
     return [pieces[g] for g in range(len(sizes))]
 
 
-def _split_copy(flat: Tensor, lengths: list[int]) -> list[Tensor]:
+def split_copy(flat: Tensor, lengths: list[int]) -> list[Tensor]:
     """Split a vector into copies, so that one cached piece does not keep the others in memory.
 
     On CUDA, `split_with_sizes_copy` makes all the copies at once.
@@ -336,20 +338,20 @@ def _to_blocks(buckets: SizeBuckets, pieces: list[Tensor], parts: int) -> list[T
     return blocks
 
 
-@_with_concrete_values
+@with_concrete_values
 def _cached_lmax(graphs: GraphBatch, spec: FrameSpec) -> list[Tensor]:
     """Return the graphs' largest eigenvalues, from the cache where possible."""
     keys = [("lmax", key) for key in _keys(graphs, spec)]
-    lmax = dict(zip(keys, memory.get_all(keys), strict=True))
+    lmax = dict(zip(keys, cache.get_all(keys), strict=True))
     if any(unknown := [lmax[key] is None for key in keys]):
         computed = to_list(_compute_lmax(graphs.select(unknown)[0], spec)[0])
         for key, value in zip(itertools.compress(keys, unknown), computed, strict=True):
             lmax[key] = value
-            memory.put(key, value)
+            cache.put(key, value)
     return [graphs.weight.new_tensor([lmax[key] for key in keys])]
 
 
-@_with_concrete_values
+@with_concrete_values
 def _compute_lmax(graphs: GraphBatch, spec: FrameSpec) -> list[Tensor]:
     """Compute the graphs' largest eigenvalues, and their unit eigenvectors, concatenated."""
     from ..linalg.arpack import highest_eigenpairs

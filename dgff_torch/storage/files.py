@@ -2,11 +2,13 @@
 
 The file's metadata holds the format's name and version, a SHA-256 checksum, and a list of modules
 with children before their parents. Each entry gives a registered class name and its fields. A field
-is a JSON value, or refers to a tensor, an earlier module, or a registered class or function.
+is a JSON value, or refers to a tensor, an earlier module, or a registered class or function. A
+`functools.partial` is an entry too, with its function and its keyword arguments.
 """
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import json
 import os
@@ -25,6 +27,8 @@ from .storable import Storable, lookup, name_of
 FORMAT = "dgff-torch"
 VERSION = 2
 
+# The class name of an entry that holds a `functools.partial`.
+_PARTIAL = "partial"
 # The attributes of nn.Module itself, which a file must not overwrite.
 _TORCH_STATE = frozenset(vars(nn.Module())) - {"training"}
 # The exceptions that building modules from a malformed description can raise.
@@ -208,6 +212,10 @@ class _Writer:
             return self._tensor(value, path)
         if name := name_of(value):
             return {"function": name}
+        if isinstance(value, functools.partial) and not value.args and name_of(value.func):
+            fields = {key: self._field(x, f"{path}.{key}") for key, x in value.keywords.items()}
+            self.entries.append({"class": _PARTIAL, "of": name_of(value.func), "fields": fields})
+            return {"module": len(self.entries) - 1}
         try:
             return {"value": json.loads(json.dumps(value))}
         except TypeError:
@@ -236,12 +244,16 @@ class _Builder:
 
     def __init__(self, tensors: dict[str, Tensor]) -> None:
         self._tensors = tensors
-        self._modules: list[Storable] = []
+        self._modules: list[Any] = []
         self._made: dict[tuple[str, bool, bool], Tensor] = {}
 
     def build(self, entries: list[dict[str, Any]]) -> Storable:
         """Build every entry, and return the last, which is the root module."""
         for entry in entries:
+            if entry["class"] == _PARTIAL and entry is not entries[-1]:
+                keywords = {name: self._value(spec) for name, spec in entry["fields"].items()}
+                self._modules.append(functools.partial(lookup(entry["of"]), **keywords))
+                continue
             cls = lookup(entry["class"])
             if not (isinstance(cls, type) and issubclass(cls, Storable)):
                 raise ValueError(f"{entry['class']!r} is not one of its classes.")

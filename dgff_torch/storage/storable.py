@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
@@ -54,8 +55,12 @@ def lookup(name: str) -> Any:
     return _REGISTRY[name]
 
 
-#: A class or function that is registered.
-KNOWN = Kind("a class or function of this package", lambda value: name_of(value) is not None)
+def _is_known(value: object) -> bool:
+    return name_of(value.func if isinstance(value, functools.partial) else value) is not None
+
+
+#: A class or function that is registered, or a `functools.partial` of one.
+KNOWN = Kind("a class or function of this package", _is_known)
 
 
 class Storable(nn.Module):

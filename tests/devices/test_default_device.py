@@ -15,6 +15,7 @@ RESPONSES = [dg.filters.learnable(), dg.filters.mexican_hat(), dg.filters.ideal_
 DATA = DIRECTED.to_pyg()
 DATA.x = X.T
 CONV = dg.pyg.FrameConv(4, 2).double()
+SPECTRAL = dg.pyg.SpectralConv(4, 2, num_vectors=2, directed=True).double()
 
 
 def same_under_meta(call):
@@ -59,6 +60,7 @@ CALLS = {
         dg.SpectralFilter(dg.GFB(dg.Graph(W + W.T, True)), response)(X) for response in RESPONSES
     ],
     "transform": lambda: [dg.pyg.RecoverFeatures(~MASK.T)(DATA).x, CONV(DATA)],
+    "spectral": lambda: [SPECTRAL(DATA), dg.pyg.AddSpectralEncoding(2, True)(DATA).spectral_pe],
 }
 
 

@@ -9,7 +9,7 @@ from torch_geometric.data import Batch
 
 import dgff_torch as dg
 from dgff_torch.pyg import batched_filter
-from dgff_torch.pyg.spectrum_cache import memory
+from dgff_torch.pyg.spectrum_cache import cache
 from tests.devices.support import on_devices
 from tests.pyg.support import featured, layer, sample, with_gaps
 from tests.support import randn
@@ -39,7 +39,7 @@ def with_gradients(conv, data, learning):
 
 
 def compare(device, conv, data, learning, tol):
-    memory.clear()
+    cache.clear()
     found = with_gradients(
         copy.deepcopy(conv).float().to(device.torch), data.clone().apply(device), learning
     )
@@ -62,10 +62,25 @@ def test_the_layer_and_its_gradients(device, mode):
 
 
 @on_devices()
+@pytest.mark.parametrize(("outputs", "directed"), [(2, True), (4, False)])
+def test_spectral_conv_and_its_gradients(device, outputs, directed):
+    conv = dg.pyg.SpectralConv(3, outputs, 2, num_vectors=2, directed=directed).double()
+    for learning in (False, True):
+        compare(device, conv, small_batch(directed), learning, 2e-5)
+
+
+@on_devices()
+def test_the_encoding(device):
+    encode, data = dg.pyg.AddSpectralEncoding(3, directed=True), small_batch(True)
+    found = encode(data.clone().apply(device)).spectral_pe
+    device.assert_close([found], [encode(data).spectral_pe], 2e-5)
+
+
+@on_devices()
 def test_one_graph_is_remembered_with_fixed_weights(device):
     conv, data = layer(), sample(7)
     there = copy.deepcopy(conv).float().to(device.torch)
-    memory.clear()
+    cache.clear()
     for _ in range(2):
         found = with_gradients(there, data.clone().apply(device), False)
         device.assert_close(found, with_gradients(conv, data, False), 2e-5)
@@ -75,7 +90,7 @@ def test_one_graph_is_remembered_with_fixed_weights(device):
 @pytest.mark.parametrize("fill", [None, "Imputer"])
 def test_features_are_recovered(device, fill):
     transform, data = dg.pyg.RecoverFeatures("missing", fill and getattr(dg, fill)), small_batch()
-    memory.clear()  # of what another kind of stand-in has left
+    cache.clear()  # of what another kind of stand-in has left
     found = transform(data.clone().apply(device)).x
     device.assert_close([found], [transform(data).x], 2e-5)
 
@@ -91,7 +106,7 @@ def test_a_frame_that_is_added_on_either_side_serves_on_the_device(device):
     with pytest.MonkeyPatch.context() as patch:
         patch.delattr(torch.linalg, "eigh")
         for stored in (there, here.apply(device)):
-            memory.clear()
+            cache.clear()
             device.assert_close([conv.to(device.torch)(stored)], [expected], 2e-5)
 
 
@@ -99,6 +114,7 @@ def test_a_frame_that_is_added_on_either_side_serves_on_the_device(device):
 def test_calls_do_not_grow_with_the_number_of_graphs(device):
     if not (counts := device.stand_in):
         return
+    spectral = dg.pyg.SpectralConv(3, 2, 1, num_vectors=2).to(device.torch)
     conv, shapes = layer().float().to(device.torch), [sample(n) for n in (10, 20, 30, 40)]
 
     def cost(count):
@@ -106,11 +122,12 @@ def test_calls_do_not_grow_with_the_number_of_graphs(device):
         data.edge_weight += randn(data.num_edges).abs()
         data, found = data.apply(device), []
         for step in (
-            lambda: memory.clear() or with_gradients(conv, data, False),
+            lambda: cache.clear() or with_gradients(conv, data, False),
             lambda: with_gradients(conv, data, False),
             lambda: with_gradients(conv, data, True),
-            lambda: memory.clear() or conv(dg.pyg.AddFrame()(data)),
+            lambda: cache.clear() or conv(dg.pyg.AddFrame()(data)),
             lambda: dg.pyg.RecoverFeatures("missing")(data),
+            lambda: with_gradients(spectral, data, False),
         ):
             counts.reset()
             step()

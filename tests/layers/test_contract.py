@@ -30,12 +30,12 @@ def fitted_imputer():
 
 
 class Channels(torch.nn.Module):
-    """A FrameConv for which each signal is a set of features with one channel."""
+    """A PyG layer for which each signal is a set of features with one channel."""
 
-    def __init__(self):
+    def __init__(self, conv, graph=GRAPH):
         super().__init__()
-        self.conv = dg.pyg.FrameConv(1, 2).double()
-        self.register_buffer("edges", GRAPH.edge_index)
+        self.conv = conv.double()
+        self.register_buffer("edges", graph.edge_index)
 
     def forward(self, x):
         return self.conv(x[..., None], self.edges)
@@ -52,7 +52,10 @@ LAYERS = {
     "unrolled": lambda: dg.UnrolledRecovery(build("LiDGFF"), 2, 0.3),
     "harmonic": lambda: dg.Imputer(GRAPH),
     "fitted": fitted_imputer,
-    "conv": Channels,
+    "conv": lambda: Channels(dg.pyg.FrameConv(1, 2)),
+    "spectral conv": lambda: Channels(
+        dg.pyg.SpectralConv(1, 2, 2, num_vectors=3, directed=True), random_graph(N, directed=True)
+    ),
 }
 new_torch = pytest.mark.skipif(torch.__version__ < "2.13", reason="needs torch 2.13")
 each_layer = pytest.mark.parametrize("name", LAYERS)
@@ -64,7 +67,7 @@ def layer_of(name):
 
 
 def gappy(name, x):
-    return x if name in ("chebyshev", "conv") else x.masked_fill(~MASK, torch.nan)
+    return x if name in ("chebyshev", "conv", "spectral conv") else x.masked_fill(~MASK, torch.nan)
 
 
 def with_gradient(layer, x):

@@ -46,3 +46,26 @@ def by_definition(conv, data):
     frame = conv.frame(graph if conv.directed else graph.symmetrized())
     bands = dg.SpectralFilter(frame, conv.response)(data.x.T)
     return bands.flatten(0, 1).T @ conv.weight.T + conv.bias
+
+
+def normalized_adjacency(index, weight, size, q=None, exponent=1):
+    """I - L as a dense matrix, for the signed Laplacian or, with q, the magnetic one."""
+    weight = torch.ones(index.shape[1]) if weight is None else weight
+    w = torch.zeros(size, size).double().index_put(tuple(index), weight.double(), accumulate=True)
+    w = w.sign() * w.abs() ** exponent
+    s = (w + w.T).fill_diagonal_(0) / 2
+    degree = s.abs().sum(1)
+    a = (s / torch.outer(degree, degree).sqrt()).nan_to_num() + (degree == 0).diag()
+    if q is None:
+        return a
+    imbalance = ((w.abs() - w.T.abs()) / (w.abs() + w.T.abs())).nan_to_num()
+    return a * torch.exp(2j * torch.pi * q * imbalance)
+
+
+class Model(torch.nn.Module):
+    def __init__(self, conv):
+        super().__init__()
+        self.conv = conv
+
+    def forward(self, x, edge_index):
+        return self.conv(x, edge_index)

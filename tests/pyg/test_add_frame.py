@@ -9,7 +9,7 @@ from torch_geometric.data import Batch, Data, InMemoryDataset
 from torch_geometric.loader import DataLoader
 
 import dgff_torch as dg
-from dgff_torch.pyg.spectrum_cache import memory
+from dgff_torch.pyg.spectrum_cache import cache
 from tests.pyg.support import by_definition, layer, sample
 
 
@@ -60,7 +60,7 @@ def test_a_stale_decomposition_is_not_used(change):
     conv, fresh, data = layer(), dg.pyg.AddFrame()(sample(4)), dg.pyg.AddFrame()(sample(6))
     stale = Data(**data.to_dict() | CHANGES[change](data))
     for given in (stale, Batch.from_data_list([stale, fresh])):
-        memory.clear()
+        cache.clear()
         assert_close(conv(given), by_definition(conv, given), atol=1e-12, rtol=0)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
+from torch.utils.flop_counter import FlopCounterMode
 from torch_geometric.data import Batch
 
 import dgff_torch as dg
@@ -209,3 +210,57 @@ def test_bad_input():
         conv(data.x)
     with pytest.raises(ValueError, match="undirected"):
         layer(directed=True)(sample(5, directed=True))
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("name", [*BASES, "own"])
+def test_a_narrowing_layer_projects_first(name, large, request):
+    if large:
+        request.getfixturevalue("sparsely")
+    conv, batch = layer(11, 2, **FRAMES[name]), PAIR.clone()
+    batch.x = randn(9, 11)
+    assert_close(conv(batch), by_definition(conv, batch))
+    assert_close(on(conv, batch)(torch.stack([0 * batch.x, batch.x]))[1], conv(batch))
+    weight = batch.edge_weight.clone().requires_grad_()
+    assert gradcheck(partial(on(conv, batch), batch.x), weight, fast_mode=True)
+
+
+def test_a_narrowing_layer_does_not_transform_its_wide_side():
+    conv, x, index = layer(400, 1), randn(100, 400), dg.graphs.path(100).edge_index
+    with FlopCounterMode(display=False) as counter:
+        conv(x, index)
+    assert counter.get_total_flops() < 2 * 100**2 * 400 / 10
+
+
+def test_a_frame_s_new_parameters_are_named_and_a_user_s_own_are_trained():
+    with pytest.warns(UserWarning, match="will not learn the frame's q"):
+        layer(frame=partial(dg.MagGFB, learnable=True), directed=True)(PAIR)
+    q = torch.nn.Parameter(torch.tensor(0.1, dtype=torch.float64))
+    layer(frame=lambda graph: dg.MagGFB(graph, q), directed=True)(PAIR).sum().backward()
+    assert q.grad != 0
+
+
+@pytest.mark.parametrize("name", ["normalised", "MagGFB", "LiDGFF"])
+def test_a_layer_made_with_partial_is_saved(name, tmp_path):
+    conv = layer(**FRAMES[name])
+    dg.save(conv, tmp_path / "conv")
+    loaded = dg.load(tmp_path / "conv")
+    assert repr(loaded) == repr(conv)
+    assert_close(loaded(PAIR), conv(PAIR))
+    with pytest.raises(TypeError, match="frame is a partial"):
+        dg.save(layer(frame=partial(FRAMES["own"]["frame"])), tmp_path / "conv")
+
+
+def test_types_of_edge_are_not_read_as_weights_in_silence():
+    data, conv = sample(5), layer()
+    types = torch.arange(data.num_edges) % 3
+    with pytest.warns(UserWarning, match="edge_weight holds integers"):
+        conv(data.x, data.edge_index, types)
+    del data.edge_weight
+    for data.edge_attr in (types, types[:, None] + 1, types.float()):
+        for read in (conv, dg.pyg.RecoverFeatures(), dg.pyg.AddFrame(), dg.Graph.from_pyg):
+            with pytest.warns(UserWarning) as said:
+                read(data)
+            assert "edge_attr looks like codes" in str(said[0].message)
+    data.edge_weight = types + 0.5
+    conv(data)  # a warning would fail the test

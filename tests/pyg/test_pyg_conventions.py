@@ -15,20 +15,11 @@ from torch_geometric.nn import to_hetero
 from torch_geometric.transforms import ToSparseTensor
 
 import dgff_torch as dg
-from tests.pyg.support import by_definition, layer, sample
+from tests.pyg.support import Model, by_definition, layer, sample
 from tests.support import randn
 
 DATA = sample(7, directed=True)
 ON_ITS_GRAPH = DATA.x, DATA.edge_index, DATA.edge_weight
-
-
-class Model(nn.Module):
-    def __init__(self, conv):
-        super().__init__()
-        self.conv = conv
-
-    def forward(self, x, edge_index):
-        return self.conv(x, edge_index)
 
 
 def test_reset_parameters_starts_as_the_constructor_does():
