@@ -22,10 +22,13 @@ from ..linalg import eigh
 from ..linalg.sparse import CSRMatrix, SparseMatrix
 from .batching import GraphBatch, SizeBuckets
 from .normalized_adjacency import NormalizedAdjacency
-from .spectrum_cache import cache, fingerprints, split_copy, with_concrete_values
+from .spectrum_cache import cache, checksums, fingerprints, split_copy, with_concrete_values
 
 # A component of up to this number of nodes is decomposed densely.
 _DENSE_UP_TO = 400
+# A graph of up to this number of components is also cached as a whole. One with more is likely to
+# be a mini-batch, which will not come again.
+_CACHED_WHOLE_UP_TO = 4
 
 
 class Components(NamedTuple):
@@ -144,6 +147,23 @@ class ComponentBasis(PyTreeNode):
     def join(self, parts: list[Tensor]) -> Tensor:
         """Undo `split`."""
         return self.buckets.join(parts).index_select(0, self.inverse)
+
+
+def cached_basis(adjacency: NormalizedAdjacency, count: int) -> ComponentBasis:
+    """The basis of a graph with fixed weights: the previous layer's, or else from the cache."""
+    if count in adjacency.derived:
+        return adjacency.derived[count]
+    rows, columns, values = adjacency.matrix.rows, adjacency.matrix.columns, adjacency.matrix.values
+    checksum = checksums(rows * 2**32 + columns, values, torch.zeros_like(rows), 1)
+    key = "basis", count, values.device, values.dtype, int(checksum)
+    (basis,) = cache.get_all([key])
+    if basis is None:
+        with torch.inference_mode(False), torch.no_grad():  # it may be used in training later
+            basis = ComponentBasis.of(adjacency, count, cached=True)
+        if sum(map(len, basis.values)) <= _CACHED_WHOLE_UP_TO:
+            cache.put(key, basis, sum(x.nbytes for x in basis.vectors) + 4 * basis.order.nbytes)
+    adjacency.derived[count] = basis
+    return basis
 
 
 @with_concrete_values

@@ -28,7 +28,7 @@ from .._autodiff import forbid_second_derivative, is_concrete, is_eager, needs_g
 from ..linalg.eigh_grad import DeflatedSystem, divided_differences
 from ..linalg.matmul import product
 from ..linalg.sparse import CSRMatrix
-from .component_basis import ComponentBasis
+from .component_basis import ComponentBasis, cached_basis
 from .normalized_adjacency import NormalizedAdjacency
 
 # Eigenvalues are known only to about 1e-15. This is added to all of them, so that if more than k
@@ -47,11 +47,8 @@ def global_filter(
         )
     if trains or not is_eager():
         basis = ComponentBasis.of(adjacency, count + 1, cached=False)
-    elif count in adjacency.derived:
-        basis = adjacency.derived[count]
     else:
-        with torch.inference_mode(False), torch.no_grad():  # it may be used in training later
-            basis = adjacency.derived[count] = ComponentBasis.of(adjacency, count + 1, cached=True)
+        basis = cached_basis(adjacency, count + 1)
     vectors, changes = _perturbed(matrix, basis) if trains else (basis.vectors, None)
     parts = []
     for b, (u, part) in enumerate(zip(vectors, basis.split(x.flatten(1)), strict=True)):
