@@ -45,7 +45,10 @@ from .opaque_call import LayerCall, run_as_one_node
 _TELEPORT = 0.1
 # Its gain. More favours smoothing, which suits graphs whose neighbours are alike, and less favours
 # a node's own features.
-_PAGERANK_GAIN = 2
+_PAGERANK_GAIN = 3
+# Its W_j starts at this fraction of the others. With its gain, that filter then learns fastest
+# without dominating the first steps.
+_PAGERANK_WEIGHT = 0.3
 # The charge q with which a directed layer starts.
 _INITIAL_Q = 0.15
 # Its tempering, which takes the weights to the power 0.27.
@@ -198,10 +201,12 @@ class SpectralConv(GraphLayer, stored_as="pyg.SpectralConv"):
             self.q.fill_(_INITIAL_Q)
             self.tempering.fill_(_INITIAL_TEMPERING)
 
+    @torch.no_grad()
     def _draw_weights(self) -> None:
         """Draw the weights with LeCun's variance, 1 / fan_in, and set the bias to zero."""
         if not is_lazy(self.weight):
             nn.init.kaiming_uniform_(self.weight, nonlinearity="linear")
+            self.weight.view(self.out_channels, self._num_bands(), -1)[:, 2] *= _PAGERANK_WEIGHT
         if self.bias is not None:
             nn.init.zeros_(self.bias)
 
