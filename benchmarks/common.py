@@ -95,7 +95,7 @@ def print_machine(device: str = "cpu") -> None:
     if device.startswith("cuda"):
         name += f" and {torch.cuda.get_device_name(device)}"
     print(f"{name}, {os.cpu_count()} cores, torch {torch.__version__} on {device}")
-    print(f"l1 solver for float32 on the CPU: {native.describe()}", flush=True)
+    print(f"l1 solver on the CPU: {native.describe()}", flush=True)
 
 
 def seeded(seed: int) -> torch.Generator:

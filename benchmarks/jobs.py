@@ -5,6 +5,7 @@ python -m benchmarks.jobs [--against DIR] [--headline]
 
 from __future__ import annotations
 
+import copy
 import os
 import tempfile
 from pathlib import Path
@@ -13,13 +14,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.parquet
 import torch
 
 import dgff_torch as dg
 
 from . import checkouts
-from .common import seeded, table
+from .common import seeded, table, timed
 
+_TWO_RANKS = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 "
 _SINGLE = {"OMP_NUM_THREADS": "1"}
 # Rows, ranks, and threads per rank. The headline has as many as torch takes by itself.
 _HEADLINE = (1_000_000, 1, torch.get_num_threads())
@@ -64,6 +67,37 @@ def run(device: str, earlier: Path | None = None, headline: bool = False) -> Non
     run_wide(device, earlier, [_HEADLINE] if headline else _WIDE)
     if not headline:
         run_long(device)
+        run_l1(device)
+
+
+def run_l1(device: str, rows: int = 1_000_000, noise: float = 0.5, ranks: bool = True) -> None:
+    """l1 recovery from Parquet to Parquet, beside the layer on the same rows in memory."""
+    graph, x = dg.datasets.us_weather(torch.float64)
+    pool = x[torch.arange(10_000) % len(x)]
+    pool = (pool + noise * torch.randn(pool.shape, generator=seeded(1))).round(decimals=2)
+    pool = pool.masked_fill(torch.rand(pool.shape, generator=seeded(0)) < 0.3, torch.nan)
+    layer, repeats = dg.SparseRecovery(dg.LiDGFF(graph), noise=noise), rows // len(pool)
+    on_device = copy.deepcopy(layer).to(device)
+    alone = repeats * timed(lambda: [on_device(part.to(device)) for part in pool.split(2000)])[1]
+    results = [("The layer", torch.get_num_threads(), f"{alone:.0f}", "1.00", "")]
+    with tempfile.TemporaryDirectory() as name:
+        source, model, output = (Path(name, n) for n in ("in.parquet", "model", "out.parquet"))
+        dg.save(layer, model)
+        group = pa.Table.from_pandas(pd.DataFrame(pool.numpy()).rename(columns=str))
+        with pyarrow.parquet.ParquetWriter(source, group.schema) as writer:
+            for _ in range(repeats):
+                writer.write_table(group)
+        job = f"-m dgff_torch recover {source} --model {model} -o {output} -q --device {device}"
+        for count, threads in [(1, torch.get_num_threads()), *[(1, 1), (2, 1)] * ranks]:
+            command = (_TWO_RANKS * (count > 1) + job).split()
+            seconds, peak, _ = checkouts.python(
+                checkouts.HERE, *command, OMP_NUM_THREADS=str(threads)
+            )
+            output.unlink()
+            cells = f"{seconds:.0f}", f"{seconds / alone:.2f}", f"{peak:.2f}"
+            results.append(("One rank" if count == 1 else "Two ranks", threads, *cells))
+    header = ("Run", "Threads each", "Seconds", "Over the layer's", "Peak GB per process")
+    table(f"l1 recovery of {rows:,} rows, Parquet to Parquet", header, results)
 
 
 def run_long(device: str) -> None:
@@ -85,7 +119,6 @@ def run_long(device: str) -> None:
 
 def run_wide(device: str, earlier: Path | None, cases: list[tuple[int, int, int]]) -> None:
     results, sides = [], [checkouts.HERE, *filter(None, [earlier])]
-    launcher = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 "
     with tempfile.TemporaryDirectory() as name:
         source, output = Path(name, "in.csv"), Path(name, "out.csv")
         models = [Path(name, f"{i}.model") for i in range(len(sides))]
@@ -94,7 +127,10 @@ def run_wide(device: str, earlier: Path | None, cases: list[tuple[int, int, int]
         for rows, ranks, threads in cases:
             variables = _SINGLE | {"OMP_NUM_THREADS": str(threads)}
             _write(source, dg.datasets.us_weather()[1], rows)
-            job, found = launcher * (ranks > 1) + f"-m dgff_torch recover {source} -o {output}", []
+            job, found = (
+                _TWO_RANKS * (ranks > 1) + f"-m dgff_torch recover {source} -o {output}",
+                [],
+            )
             for side, model in zip(sides, models, strict=True):
                 os.sync()  # else the first side would wait for the input to reach the disk
                 options = ("--model", model, "--device", device, "-q")

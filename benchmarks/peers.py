@@ -24,7 +24,9 @@ def spgl1(tol: float) -> Solver:
             "dec_tol": min(100 * tol, 1e-4),
             "iter_lim": 20_000,
         }
-        return solve(rows, b, sigma=eps, **limits)[0]
+        return solve(
+            rows, b.astype(rows.dtype), sigma=eps, iscomplex=np.iscomplexobj(rows), **limits
+        )[0]
 
     return run
 
@@ -81,7 +83,8 @@ def lasso(library: str, penalty: float, tol: float) -> Solver:
 def one_by_one(work: Workload, solver: Solver, count: int) -> np.ndarray:
     """Recover the first signals."""
     problems = zip(work.y.numpy()[:count], work.mask.numpy(), work.eps.tolist(), strict=False)
-    return np.stack([work.matrix @ solver(work.matrix[m], y[m], eps) for y, m, eps in problems])
+    signals = [work.matrix @ solver(work.matrix[m], y[m], eps) for y, m, eps in problems]
+    return np.stack(signals).real
 
 
 def cvxpylayer(work: Workload, tol: float) -> Callable[[Tensor], Tensor]:

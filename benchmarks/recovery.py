@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import torch
 from threadpoolctl import threadpool_limits
 
 from . import peers
@@ -18,7 +19,7 @@ Ladder = tuple[str, dict[str, Callable[[], Any]]]
 
 
 def _ladders(name: str, work: Workload) -> Iterator[Ladder]:
-    count = {"A": 32, "B": 8, "C": 4, "P": 32}[name]
+    count = {"A": 32, "B": 8, "C": 4, "P": 32, "M": 8}[name]
 
     def each(solver: peers.Solver) -> Callable[[], Any]:
         return partial(peers.one_by_one, work, solver, count)
@@ -30,7 +31,8 @@ def _ladders(name: str, work: Workload) -> Iterator[Ladder]:
     else:
         tols = (1e-4, 1e-6) if name == "B" else (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
         yield "spgl1", {f"tol {t:g}": each(peers.spgl1(t)) for t in tols}
-    yield "scikit-learn LARS", {"": each(peers.lars(work))}
+    if name != "M":  # LARS is for real problems
+        yield "scikit-learn LARS", {"": each(peers.lars(work))}
     if name == "B":
         yield "HiGHS", {"simplex": each(peers.highs("highs-ds"))}
         yield "HiGHS", {"interior point": each(peers.highs("highs-ipm"))}
@@ -42,12 +44,20 @@ def _ladders(name: str, work: Workload) -> Iterator[Ladder]:
         )
 
 
-def _ours(work: Workload, device: str, count: int | None = None, **options: Any) -> Any:
-    return partial(work.layer(device, count, **options), *work.inputs(device, count))
+def _ours(
+    work: Workload,
+    device: str,
+    count: int | None = None,
+    dtype: torch.dtype = torch.float32,
+    **options: Any,
+) -> Any:
+    return partial(work.layer(device, count, dtype, **options), *work.inputs(device, count, dtype))
 
 
 def _our_entries(name: str, work: Workload, device: str) -> Iterator[Entry]:
     yield "dgff-torch", _ours(work, device)
+    if device != "mps":
+        yield "dgff-torch, float64", _ours(work, device, dtype=torch.float64)
     layer, inputs = work.layer(device), work.inputs(device)
     yield "dgff-torch, with least-norm coefficients", lambda: layer.solve(*inputs).signal
     if name != "B":  # the default is ten times as accurate as the peers need to be
@@ -59,7 +69,7 @@ def _our_entries(name: str, work: Workload, device: str) -> Iterator[Entry]:
             "dgff-torch, one signal at a time",
             lambda: [single(y, mask, eps=eps).tolist() for y, mask, eps in each],
         )
-    if name != "P":
+    if name in "ABC":
         count, steps = (8, 2000) if name == "C" else (64, 20_000)
         paper = _ours(work, device, count, method="paper", max_iter=steps)
         yield f'method="paper", at most {steps} steps', paper
@@ -112,6 +122,6 @@ def _solve_c() -> None:
 
 
 def run(device: str) -> None:
-    for name in "ABPC":
+    for name in "ABPCM":
         compare(name, device)
     print(f"A process that builds and solves C peaks at {in_new_process(_solve_c)[1]:.2f} GB.")

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import torch
 
 import dgff_torch as dg
+from dgff_torch._tensors import to_float64
 
 from .common import table
 
@@ -25,8 +26,16 @@ MATRICES = {
     "row norms over 100": lambda rng, g: g * 1e2 ** rng.uniform(-0.5, 0.5, (len(g), 1)),
     "correlated columns": lambda rng, g: g.cumsum(1) / np.sqrt(1 + np.arange(g.shape[1])),
     "zeros and ones": lambda rng, g: np.eye(*g.shape) + (g > 0.8) * (1 - np.eye(*g.shape)),
+    "complex": lambda rng, g: g + 1j * rng.standard_normal(g.shape),
 }
-FRAMES = {"GFB": dg.GFB, "LiDGFF": dg.LiDGFF, "LrLiDGFF": dg.LrLiDGFF, "RGFF": dg.RGFF}
+FRAMES = {
+    "GFB": dg.GFB,
+    "LiDGFF": dg.LiDGFF,
+    "LrLiDGFF": dg.LrLiDGFF,
+    "RGFF": dg.RGFF,
+    "MagDGFF": dg.MagDGFF,
+    "ADGFF": lambda graph: dg.ADGFF(dg.DFB(max(graph.num_nodes, 3)).double()),
+}
 
 
 @dataclass
@@ -50,7 +59,9 @@ def draw(rng: np.random.Generator) -> Case:
     if kind in FRAMES:
         links = np.triu(rng.random((nodes, nodes)) < 0.2, 1) + np.eye(nodes, k=1)
         links = links * (rng.uniform(0.2, 1.2, links.shape) if rng.random() < 0.7 else 1)
-        frame = FRAMES[kind](dg.Graph(torch.tensor(links + links.T)))
+        frame = FRAMES[kind](
+            dg.Graph(torch.tensor(links if kind == "MagDGFF" else links + links.T))
+        )
         matrix = frame.matrix.numpy()
     else:
         gaussian = rng.standard_normal((nodes, int(nodes * rng.uniform(1, 3))))
@@ -59,6 +70,7 @@ def draw(rng: np.random.Generator) -> Case:
     columns, each = matrix.shape[1], (PER_FRAME, 1)
     used = rng.random((PER_FRAME, columns)) < rng.uniform(0.05, 1, each)
     y = (rng.standard_normal(used.shape) * used) @ matrix.T
+    y = y.real if rng.random() < 0.5 else y  # a complex frame spans real signals too
     mask = rng.random(y.shape) < (rng.uniform(0.2, 1.1, each) if rng.random() < 0.85 else 1)
     y /= np.maximum(np.linalg.norm(y * mask, axis=1, keepdims=True), 1e-3)
     weights = 100 ** rng.uniform(-0.5, 0.5, columns) if rng.random() < 0.4 else np.ones(columns)
@@ -70,12 +82,14 @@ def draw(rng: np.random.Generator) -> Case:
 
 
 def ours(case: Case, rng: np.random.Generator, device: str) -> tuple[dg.Solution, np.ndarray]:
-    """Solve in random units, mostly in float32. Return the coefficients in the case's units too."""
-    dtype = torch.float32 if rng.random() < 0.8 or device == "mps" else torch.float64
+    """Solve in random units and precision. Return the coefficients in the case's units too."""
+    dtype = torch.float32 if rng.random() < 0.6 or device == "mps" else torch.float64
     of_signal, of_matrix = 10 ** rng.uniform(-6, 6), 1 if case.frame else 10 ** rng.uniform(-6, 6)
 
     def tensor(x: np.ndarray) -> torch.Tensor:
-        return torch.tensor(x, dtype=dtype, device=device)
+        return torch.tensor(
+            x, dtype=dtype.to_complex() if np.iscomplexobj(x) else dtype, device=device
+        )
 
     solution = dg.solve_l1(
         case.frame.to(device, dtype) if case.frame else tensor(of_matrix * case.matrix),
@@ -85,27 +99,34 @@ def ours(case: Case, rng: np.random.Generator, device: str) -> tuple[dg.Solution
         None if (case.weights == 1).all() else tensor(case.weights),
         None if case.penalty is None else tensor(of_signal * of_matrix * case.penalty),
     )
-    return solution, solution.coefficients.cpu().double().numpy() * of_matrix / of_signal
+    return solution, to_float64(solution.coefficients.cpu()).numpy() * of_matrix / of_signal
 
 
 def optimum(
     rows: np.ndarray, b: np.ndarray, weights: np.ndarray, eps: float, penalty: float
 ) -> float | None:
-    """The least objective, over a = p - q with p, q >= 0. None if the peer gives up."""
+    """The least objective, or None if the peer gives up."""
     import clarabel
     from scipy.optimize import linprog
 
-    both, cost, count = np.hstack([rows, -rows]), np.tile(weights, 2), 2 * len(weights)
     if np.linalg.norm(b) <= eps:
         return 0.0
-    if not (eps or penalty):
-        return linprog(cost, A_eq=both, b_eq=b).fun
+    if np.iscomplexobj(rows):
+        # The unknowns are triples (t, Re a, Im a), each in a second-order cone.
+        columns = np.stack([0 * rows, rows, 1j * rows], -1).reshape(len(rows), -1)
+        matrix, b = np.vstack([columns.real, columns.imag]), np.r_[b.real, b.imag]
+        cost, own = np.kron(weights, [1, 0, 0]), [clarabel.SecondOrderConeT(3)] * len(weights)
+    else:
+        # The unknowns are p, q >= 0, with a = p - q.
+        matrix, cost = np.hstack([rows, -rows]), np.tile(weights, 2)
+        own = [clarabel.NonnegativeConeT(len(cost))]
+        if not (eps or penalty):
+            return linprog(cost, A_eq=matrix, b_eq=b).fun
 
-    # The further unknowns are the misfit r = both (p, q) - b.
-    size = len(b)
-    blocks = [np.hstack([both, -np.eye(size)]), -np.eye(count, count + size)]
-    sides = [b, np.zeros(count)]
-    cones = [clarabel.ZeroConeT(size), clarabel.NonnegativeConeT(count)]
+    # The further unknowns are the misfit, unless it must be zero.
+    count, size = len(cost), len(b) if eps or penalty else 0
+    blocks = [np.hstack([matrix, -np.eye(len(b), size)]), -np.eye(count, count + size)]
+    sides, cones = [b, np.zeros(count)], [clarabel.ZeroConeT(len(b)), *own]
     if eps:
         blocks += [np.zeros((1, count + size)), -np.eye(size, count + size, count)]
         sides += [[eps], np.zeros(size)]

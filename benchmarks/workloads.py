@@ -36,14 +36,22 @@ class Workload:
     def matrix(self) -> np.ndarray:
         return self.frame.matrix.numpy()
 
-    def layer(self, device: str, count: int | None = None, **options: Any) -> dg.SparseRecovery:
-        """Our layer for the first signals, on a float32 copy of the frame."""
+    def layer(
+        self,
+        device: str,
+        count: int | None = None,
+        dtype: torch.dtype = torch.float32,
+        **options: Any,
+    ) -> dg.SparseRecovery:
+        """Our layer for the first signals, on a copy of the frame."""
         frame = copy.deepcopy(self.frame)
         layer = dg.SparseRecovery(frame, self.eps[:count], penalty=self.penalty, **options)
-        return layer.to(device, torch.float32)
+        return layer.to(device, dtype)
 
-    def inputs(self, device: str, count: int | None = None) -> tuple[Tensor, Tensor]:
-        return self.y[:count].to(device, torch.float32), self.mask[:count].to(device)
+    def inputs(
+        self, device: str, count: int | None = None, dtype: torch.dtype = torch.float32
+    ) -> tuple[Tensor, Tensor]:
+        return self.y[:count].to(device, dtype), self.mask[:count].to(device)
 
     def accurate(self, errors: Tensor) -> bool:
         """The accuracy that our default settings promise."""
@@ -53,7 +61,10 @@ class Workload:
 
 @functools.cache
 def workload(name: str, count: int = 256, seed: int = 11) -> Workload:
-    """A, B, C, or P for the penalised form of A. More signals repeat the days under new masks."""
+    """A, B or C; P for the penalised form of A; or M for A on a directed graph's MagDGFF.
+
+    More signals repeat the days under new masks.
+    """
     sigma = 0.0 if name == "B" else 0.05
     if name == "C":
         graph = dg.datasets.minnesota(torch.float64)
@@ -66,6 +77,9 @@ def workload(name: str, count: int = 256, seed: int = 11) -> Workload:
     y = x.nan_to_num() + sigma * torch.randn(x.shape, generator=seeded(seed + 1))
     eps = 0.9 * sigma * mask.sum(1).double().sqrt()
     title = f"{name}: {title}, " + (f"sigma {sigma}" if sigma else "no noise")
+    if name == "M":
+        northward = dg.graphs.knn(graph.coordinates, 6, direct_along=1)
+        return Workload(f"{title}, MagDGFF", dg.MagDGFF(northward), y, mask, eps)
     if name == "P":
         return Workload(f"{title}, penalty {PENALTY}", dg.LiDGFF(graph), y, mask, 0 * eps, PENALTY)
     return Workload(title, dg.LiDGFF(graph), y, mask, eps)

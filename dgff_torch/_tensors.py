@@ -91,6 +91,11 @@ def norm(x: Tensor) -> Tensor:
     return torch.linalg.vector_norm(x, dim=-1, keepdim=True)
 
 
+def modulus(x: Tensor) -> Tensor:
+    """|x|, for entries whose squares are in range. It is several times as fast as complex `abs`."""
+    return x.real.square().addcmul_(x.imag, x.imag).sqrt_() if x.is_complex() else x.abs()
+
+
 def dot(x: Tensor, y: Tensor) -> Tensor:
     """The real inner product of each pair of rows, shape (..., 1)."""
     return (x.conj() * y).real.sum(-1, keepdim=True)

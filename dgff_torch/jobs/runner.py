@@ -99,6 +99,8 @@ class Runner:
     def _recovered(self, model: SparseRecovery, y: Tensor) -> Filled:
         """Run l1 recovery. A GPU is much faster in float32, so it tries that before float64.
 
+        On a CPU the solver itself works in float32 as far as the tolerance allows.
+
         A row is solved again in float64 if it did not converge, unless it is infeasible or has used
         up `max_iter`.
         """

@@ -3,6 +3,7 @@
 Start reading at `sparse_recovery.py`.
 
     sparse_recovery.py    basis pursuit denoising and the lasso, with implicit differentiation
+    fixed_frame.py        when that layer may take the fast path for a fixed frame
     unrolled_recovery.py  a fixed number of PDHG steps, with learnable step sizes
     gaussian_recovery.py  the Wiener filter
     spectral_filter.py    graph spectral filtering on a basis, and DGS filtering on a frame

@@ -88,6 +88,11 @@ def frequencies_for(frame: Frame, x: Tensor) -> Tensor:
     return cast(frame.frequencies, x.new_empty(0, dtype=working_dtype(x)))
 
 
+def noise_radius(noise: float, counts: Tensor) -> Tensor:
+    """The eps of signals with these numbers of observed nodes, for this standard deviation."""
+    return 0.9 * noise * counts.sqrt()
+
+
 def check_fidelity(eps: Any, penalty: Any) -> tuple[Tensor, Tensor | None]:
     """Check `eps` (the constrained form) and `penalty` (the lasso). A problem may use only one."""
     eps = _checks.nonnegative(eps, "eps")
@@ -123,7 +128,7 @@ def build_l1_problem(
     y, observed = _checks.readings(y, mask, frame.num_nodes if matrix is None else matrix.rows)
     eps, penalty, weights, noise = terms
     if noise:
-        eps = 0.9 * noise * observed.sum(-1).to(working_dtype(y.real)).sqrt()
+        eps = noise_radius(noise, observed.sum(-1).to(working_dtype(y.real)))
     eps, penalty = check_fidelity(eps, penalty)
     if weights is not None:
         if matrix is not None and callable(weights):

@@ -37,7 +37,7 @@ from ..solvers import l1
 from ..solvers.solution import Solution
 from ..storage import kinds
 from ..storage.storable import Storable
-from . import arguments
+from . import arguments, fixed_frame
 from .arguments import Response, Terms
 
 
@@ -259,7 +259,9 @@ class SparseRecovery(L1Layer, stored_as="SparseRecovery"):
         Returns:
             The recovered signals `F a`, shape (..., N).
         """
-        return self.run(y, mask, eps, None, coefficients=False).signal
+        problem = self.frame, y, mask, *self._terms_and_settings(eps)
+        signal = fixed_frame.recover(*problem)
+        return _solve(*problem, None, coefficients=False).signal if signal is None else signal
 
     @by_name(reorder_result=True, allow_missing=True)
     def solve(
@@ -289,9 +291,11 @@ class SparseRecovery(L1Layer, stored_as="SparseRecovery"):
 
     def run(self, y: Tensor, mask: Any, eps: Any, init: Any, coefficients: bool) -> Solution:
         """Internal: `solve`, which returns no coefficients if `coefficients` is False."""
+        return _solve(self.frame, y, mask, *self._terms_and_settings(eps), init, coefficients)
+
+    def _terms_and_settings(self, eps: Any) -> tuple[Terms, l1.Settings]:
         settings = l1.Settings.checked(self.tol, self.max_iter, self.method)
-        terms = self._terms(eps)._replace(noise=self.noise if eps is None else 0.0)
-        return _solve(self.frame, y, mask, terms, settings, init, coefficients)
+        return self._terms(eps)._replace(noise=self.noise if eps is None else 0.0), settings
 
 
 @full_precision

@@ -240,18 +240,18 @@ def gradient_tolerance(size: float, tol: float, dtype: torch.dtype) -> float:
 
 
 def is_least_squares(
-    apply: Map, adjoint: Map, b: Tensor, x: Tensor, u: Tensor, size: float, tol: float
+    apply: Map, adjoint: Map, b: Tensor, x: Tensor, u: Tensor | None, size: float, tol: float
 ) -> Tensor:
     """Flag the rows where x and u, found by another method, pass the stopping rules of `cgls`.
 
-    The tolerances are widened by `_TOL_SLACK`, and x = A^H u is checked too.
+    The tolerances are widened by `_TOL_SLACK`, and x = A^H u is checked too if u is given.
     """
     r = b - apply(x)
     r_norm, gradient_tol = norm(r), gradient_tolerance(size, tol, b.real.dtype)
     fits = r_norm <= _TOL_SLACK * tol * norm(b)
     if not fits.all():
         fits |= norm(adjoint(r)) <= _TOL_SLACK * gradient_tol * r_norm
-    return fits & (norm(adjoint(u) - x) <= _TOL_SLACK * tol * norm(x))
+    return fits if u is None else fits & (norm(adjoint(u) - x) <= _TOL_SLACK * tol * norm(x))
 
 
 def cgls(

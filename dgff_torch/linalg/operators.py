@@ -249,9 +249,9 @@ class Mixing(Operator):
 
     def _add_layers(self, x: Tensor, layers: list[Tensor], rate: float = 1) -> Tensor:
         """Add rate * B_l b_l to x for each layer, in place."""
-        for b, lower, upper in zip(layers, self.lower, self.upper, strict=True):
-            x[..., :-1].addcmul_(b, lower, value=rate)
-            x[..., 1:].addcmul_(b, upper, value=rate)
+        for k, b in enumerate(layers):
+            x.narrow(-1, 0, self.rows - 1).addcmul_(b, self.lower[k], value=rate)
+            x.narrow(-1, 1, self.rows - 1).addcmul_(b, self.upper[k], value=rate)
         return x
 
     def adjoint(self, x: Tensor) -> Tensor:

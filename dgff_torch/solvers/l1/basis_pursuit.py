@@ -28,14 +28,14 @@ from ..._warnings import warn
 from ...linalg.matmul import always_rounds
 from ...linalg.operators import Operator
 from ..solution import Solution
-from . import equilibration, min_norm
+from . import equilibration, min_norm, offsets
 from .dispatch import minimise
 from .kkt import differentiable, min_norm_correction
 from .problem import Iterate, Optimum, Problem, Settings, spectral_factors, to_spectrum
 
-# The iteration stops at _TOL_MARGIN * tol, so that the result is still within tol after
+# The iteration stops at TOL_MARGIN * tol, so that the result is still within tol after
 # minimum-norm selection and rounding. A smaller margin is safer and takes more iterations.
-_TOL_MARGIN = 0.8
+TOL_MARGIN = 0.8
 # With |y| = 1, a = 0 is feasible for every eps >= 1. This cap therefore changes no solution, and it
 # keeps eps finite.
 _MAX_EPS = 2
@@ -84,9 +84,12 @@ def normalise(
     autograd.
     """
     y, weights = problem.y, problem.weights
-    peak = y.detach().abs().amax(-1, keepdim=True)
-    peak = torch.where(peak > 0, peak, 1)  # dividing by it first keeps the squares in range
-    unit = peak * (norm(y.detach() / peak) if constant else smooth_norm(y / peak)).clamp_min(1)
+    fixed = y.detach()
+    peak = fixed.abs().amax(-1, keepdim=True)
+    peak = peak.masked_fill(
+        peak.logical_not(), 1
+    )  # dividing by it first keeps the squares in range
+    unit = peak * (norm(fixed / peak) if constant else smooth_norm(y / peak)).clamp_min(1)
     mean_weight = unit.new_ones(1)
     if weights is not None:
         unpacked = operator.unpack(weights.detach() if constant else weights)
@@ -187,21 +190,55 @@ def _l1_minimise(
     minimum-norm selection has changed.
     """
     with torch.inference_mode():  # this lowers the overhead of the loop's many small calls
-        basis = None
-        if settings.method != "paper" and (parts := spectral_factors(operator, problem)):
-            basis, operator = parts
-            problem = dataclasses.replace(problem, y=to_spectrum(basis, problem.y))
-            init = init and (init[0], basis.adjoint(init[1]))
-        point = minimise(operator, problem, init, settings.with_tol(_TOL_MARGIN * settings.tol))
-        optimum = Optimum(operator, problem, point, settings)
-        before_selection = point.a
-        point.a = for_signal = min_norm.select_min_norm_signal(optimum)
-        point.a = min_norm.select_min_norm(optimum) if coefficients else for_signal[:, :0]
-        if basis is not None:
-            point.z = basis.apply(point.z)
-        _warn_if_unsolved(point, settings)
+        if settings.method != "paper" and offsets.has_large_offset(problem, settings.tol):
+            results = _by_tolerance(operator, problem, init, settings, coefficients)
+        else:
+            results = _minimise_and_select(operator, problem, init, settings, coefficients)
+        _warn_if_unsolved(Iterate(*results[1 : 1 + _ITERATE_FIELDS]), settings)
     # Autograd cannot save tensors that were made in inference mode, but it can save their copies.
-    results = [x.clone() for x in (for_signal, *vars(point).values())]
+    return [x.clone() for x in results]
+
+
+def _by_tolerance(
+    operator: Operator,
+    problem: Problem,
+    init: tuple[Tensor, Tensor] | None,
+    settings: Settings,
+    coefficients: bool,
+) -> list[Tensor]:
+    """Solve the rows in groups, each with the tolerance that its offset calls for."""
+    decades, order, groups = offsets.decades(problem, settings.tol), [], []
+    for count in decades.unique().tolist():
+        order.append(rows := (decades == count).nonzero()[:, 0])
+        part = operator.take(rows), problem.take(rows), init and (init[0][rows], init[1][rows])
+        groups.append(
+            _minimise_and_select(*part, settings.with_tol(settings.tol / 10**count), coefficients)
+        )
+    inverse = torch.cat(order).argsort()
+    return [torch.cat(parts)[inverse] for parts in zip(*groups, strict=True)]
+
+
+def _minimise_and_select(
+    operator: Operator,
+    problem: Problem,
+    init: tuple[Tensor, Tensor] | None,
+    settings: Settings,
+    coefficients: bool,
+) -> list[Tensor]:
+    """The results of `_l1_minimise`, for rows that share one tolerance."""
+    basis = None
+    if settings.method != "paper" and (parts := spectral_factors(operator, problem)):
+        basis, operator = parts
+        problem = dataclasses.replace(problem, y=to_spectrum(basis, problem.y))
+        init = init and (init[0], basis.adjoint(init[1]))
+    point, untied = minimise(operator, problem, init, settings.with_tol(TOL_MARGIN * settings.tol))
+    optimum = Optimum(operator, problem, point, settings, untied)
+    before_selection = point.a
+    point.a = for_signal = min_norm.select_min_norm_signal(optimum)
+    point.a = min_norm.select_min_norm(optimum) if coefficients else for_signal[:, :0]
+    if basis is not None:
+        point.z = basis.apply(point.z)
+    results = [for_signal, *vars(point).values()]
     if for_signal.is_complex():
         selected = (for_signal, point.a) if coefficients else (for_signal,)
         results += [(a != before_selection).any(-1, keepdim=True) for a in selected]

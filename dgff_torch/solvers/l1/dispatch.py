@@ -1,7 +1,8 @@
 """Choose which method solves which rows, in which precision, and in batches of what size.
 
-The l1 kernel goes first where it applies, and usually solves every row. Then come these stages on
-tensors, each of which takes the rows that are still unsolved:
+The l1 kernel goes first where it applies, in float32 for signals of any precision. It usually
+solves every row, unless the tolerance is tight. Then come these stages on tensors, each of which
+takes the rows that are still unsolved:
 
     1. over-relaxed PDHG, for the rows with enough noise or penalty to damp the iteration
     2. Halpern PDHG and simplex crossover in turn, for exact fits of small real problems
@@ -26,7 +27,7 @@ from ...linalg.cg import cgls
 from ...linalg.operators import Dense, Mixing, Operator, Product
 from . import crossover, equilibration, native
 from .pdhg import InexactProx, OverRelaxed, RestartedHalpern, Vanilla, iterate
-from .problem import Iterate, Problem, Settings, batches, certify
+from .problem import FLOAT32_TOL, Iterate, Problem, Settings, batches, certify
 
 # tau in the appendix of Nitani and Kyochi. Here it is multiplied by max |y|.
 _PAPER_STEP = 0.01
@@ -52,10 +53,7 @@ _CROSSOVER_MAX_COLUMNS = 4096
 # The most entries of basis inverses to hold at a time. Fewer save memory, and take more calls.
 _CROSSOVER_ENTRIES = 2**22
 
-# Rounding stalls float32 near this gap. Rows that need a smaller one continue in float64, where a
-# step costs more but makes progress.
-_FLOAT32_TOL = 3e-5
-# Rows that are still unsolved after this many steps continue in float64 too.
+# Rows that float32 has not solved after this many steps continue in float64.
 _FLOAT32_STEPS = 4000
 # The l1 kernel's steps are cheaper and stall later. It may take a quarter of max_iter, clamped to
 # the range from _FLOAT32_STEPS to _KERNEL_STEPS.
@@ -73,45 +71,65 @@ class _Stage(NamedTuple):
 
 def minimise(
     operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | None, settings: Settings
-) -> Iterate:
-    """Solve problems that are scaled to |y| = 1 and a mean weight of 1, and certify the result."""
+) -> tuple[Iterate, Tensor | None]:
+    """Solve problems that are scaled to |y| = 1 and a mean weight of 1, and certify the result.
+
+    The second result, if it is not None, is the `untied` of an `Optimum`.
+    """
     scales = equilibration.column_scales(operator) if settings.method != "paper" else None
     if scales is None:
-        point, certified = _minimise(operator, problem, init, settings)
+        point, certified, untied = _minimise(operator, problem, init, settings)
     else:
         init = init and (init[0] * scales, init[1])
-        point, _ = _minimise(*equilibration.equilibrate(operator, problem, scales), init, settings)
+        scaled = equilibration.equilibrate(operator, problem, scales)
+        point, _, untied = _minimise(*scaled, init, settings)
         point.a, certified = point.a / scales, False
     if not certified:
         point.residual, point.gap, _ = certify(operator, problem, point.a, point.z)
-    return point
+    return point, untied
 
 
 def _minimise(
     operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | None, settings: Settings
-) -> tuple[Iterate, bool]:
-    """Return the solution, and whether its certificate is for `problem` in its own precision."""
+) -> tuple[Iterate, bool, Tensor | None]:
+    """Return the solution, whether it is certified for `problem` in its precision, and `untied`."""
     feasible, infeasible = _feasible_problem(operator, problem, settings)
-    point, certified = _start(operator, feasible, init), False
-    given = *vars(feasible).values(), point.a, point.z
+    if init is not None:
+        needed = norm(feasible.y) > feasible.eps  # in the other rows, a = 0 is already feasible
+        init = init[0] * needed, init[1] * needed * feasible.mask
+    given = *vars(feasible).values(), *(init or ())
     if settings.method != "paper" and native.accepts(operator, feasible.mask, *given):
-        point, certified = _run_kernel(operator, feasible, point, settings), feasible is problem
-    if not point.solved(settings.tol).all():
+        point, untied = _run_kernel(operator, feasible, init, settings)
+        certified = feasible is problem
+    else:
+        point, untied, certified = _start(operator, feasible, init), None, False
+    if not (solved := point.solved(settings.tol)).all():
         precision_changed = _run_stages(operator, feasible, point, settings, warm=init is not None)
         certified = feasible is problem and not precision_changed
-    point.infeasible |= infeasible
-    return point, certified
+        untied = None if untied is None else untied & solved
+    if infeasible is not None:
+        point.infeasible |= infeasible
+    return point, certified, untied
+
+
+def kernel_settings(settings: Settings) -> Settings:
+    """The l1 kernel's share of a solve: the tolerance that float32 reaches, and its steps."""
+    steps = min(max(settings.max_iter // 4, _FLOAT32_STEPS), _KERNEL_STEPS, settings.max_iter)
+    return Settings(max(settings.tol, FLOAT32_TOL), steps, settings.method)
 
 
 def _run_kernel(
-    operator: Operator, problem: Problem, start: Iterate, settings: Settings
-) -> Iterate:
+    operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | None, settings: Settings
+) -> tuple[Iterate, Tensor]:
     """Run the l1 kernel as far as float32 allows, and certify its result on tensors."""
-    steps = min(max(settings.max_iter // 4, _FLOAT32_STEPS), _KERNEL_STEPS)
-    reachable = settings.with_tol(max(settings.tol, _FLOAT32_TOL)).capped(steps)
-    point = native.minimise(operator, problem, start, reachable)
-    point.residual, point.gap, point.infeasible = certify(operator, problem, point.a, point.z)
-    return point
+    packed, reachable = native.PackedFrame(operator), kernel_settings(settings)
+    a, z, step, iterations, at_vertex = native.minimise(packed, problem, init, reachable)
+    if init is not None and a.dtype != torch.float32:
+        # Rounding must not spoil a warm start that is better than the kernel can make it.
+        a, z = (
+            torch.where(iterations > 0, new, old) for new, old in zip((a, z), init, strict=True)
+        )
+    return Iterate(a, z, step, iterations, *certify(operator, problem, a, z)), at_vertex
 
 
 def _run_stages(
@@ -145,7 +163,7 @@ def _plan(
 ) -> Iterator[_Stage]:
     """Yield the stages in the module's docstring. Step limits count from the start of the solve."""
     is_float32 = problem.eps.dtype == torch.float32
-    reachable = settings.with_tol(max(settings.tol, _FLOAT32_TOL)) if is_float32 else settings
+    reachable = settings.with_tol(max(settings.tol, FLOAT32_TOL)) if is_float32 else settings
     yield _Stage(_relaxed_variant(operator), reachable.capped(_RELAXED_STEPS), among=relaxed_rows)
     if _suits_crossover(operator, problem):
         exact = problem.eps == 0
@@ -186,7 +204,7 @@ def _pending(point: Iterate, stage: _Stage) -> Tensor:
 
 def _feasible_problem(
     operator: Operator, problem: Problem, settings: Settings
-) -> tuple[Problem, Tensor]:
+) -> tuple[Problem, Tensor | None]:
     """Replace each problem that a truncated frame cannot fit within eps, and flag its row.
 
     The replacement asks for an exact fit of the least-squares approximation M U c, where U spans
@@ -194,7 +212,7 @@ def _feasible_problem(
     """
     span = operator.outer if isinstance(operator, Product) else operator
     if span.columns >= span.rows or problem.penalty is not None:
-        return problem, torch.zeros_like(problem.eps, dtype=torch.bool)
+        return problem, None
     prepared = span.prepare(len(problem.y))
     best, _, converged = cgls(
         lambda c: prepared.apply(c).mul_(problem.mask),
@@ -219,8 +237,7 @@ def _start(operator: Operator, problem: Problem, init: tuple[Tensor, Tensor] | N
     if init is None:
         a, z = problem.y.new_zeros(len(excess), operator.columns), torch.zeros_like(problem.y)
         return Iterate(a, z, step, iterations, excess, needed.to(excess), torch.zeros_like(needed))
-    a, z = init[0] * needed, init[1] * needed * problem.mask
-    return Iterate(a, z, step, iterations, *certify(operator, problem, a, z))
+    return Iterate(*init, step, iterations, *certify(operator, problem, *init))
 
 
 def _typical_step(operator: Operator) -> float:

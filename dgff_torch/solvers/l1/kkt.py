@@ -30,7 +30,7 @@ from ..._warnings import warn
 from ...linalg.cg import SPDOperator, cgls, gradient_tolerance, is_least_squares
 from ...linalg.operators import Operator
 from . import native
-from .problem import Batched, Iterate, Problem, Settings, spectral_factors
+from .problem import Batched, Iterate, Problem, Settings, needed_dtype, spectral_factors
 
 # CGLS runs to max(tol, _MIN_TOL_EPS * machine epsilon). Below that, rounding would stall it.
 _MIN_TOL_EPS = 100
@@ -101,6 +101,13 @@ def _cgls_limits(operator: Operator, tol: float) -> tuple[float, float, int]:
     return operator.squared_norm**0.5, tol, _BASE_STEPS + _STEPS_PER_NODE * operator.rows
 
 
+def _suits_kernel(system: KKTSystem, *tensors: Tensor) -> bool:
+    """Whether the l1 kernel takes this system, and float32 is enough for its tolerance."""
+    operator = system.operator
+    in_reach = needed_dtype(system.tol, operator.dtype) == torch.float32
+    return in_reach and native.accepts(operator, system.problem.mask, *tensors)
+
+
 @dataclass
 class ActiveSetOperator(Batched):
     """The matrix A, restricted to the directions that are orthogonal to the unit vector `normal`.
@@ -137,7 +144,7 @@ def _least_squares_in_kernel(
     maps = partial(active_set.adjoint, operator), partial(active_set.apply, operator)
     converged = is_least_squares(*maps, rhs, v, u, operator_norm, tol)
     if len(rows := (~converged[:, 0]).nonzero()[:, 0]):
-        active_set, prepared = active_set.take(rows), operator.prepare(len(rows))
+        active_set, prepared = active_set.take(rows), operator.take(rows).prepare(len(rows))
         maps = partial(active_set.adjoint, prepared), partial(active_set.apply, prepared)
         v[rows], u[rows], converged[rows] = cgls(*maps, rhs[rows], operator_norm, tol, steps)
     return v, u, converged
@@ -154,7 +161,7 @@ def _solve_real(
     problem, frame = system.problem, system.operator
     limits = _cgls_limits(frame, system.tol)
     active, effective_penalty = system.active.to(a.dtype), problem.effective_penalty(z)
-    use_kernel = native.accepts(frame, problem.mask, active, z, rhs_a)
+    use_kernel = _suits_kernel(system, active, z, rhs_a)
     operator = frame if use_kernel else frame.prepare(len(a))
 
     # On the surface of the ball the misfit keeps its norm, so a cannot move along A^H z.
@@ -179,41 +186,74 @@ def _solve_real(
     return u, v + safe_divide(dot(normal, rhs_a - operator.adjoint(v)), length) * z, converged
 
 
+@dataclass
+class SaddlePointSystem(Batched):
+    """The Jacobian J of a complex problem's KKT conditions, scaled so that no block dominates.
+
+    It acts on x = cat(u, v). The real part of u changes the moduli of the coefficients, and its
+    imaginary part changes their phases. With p the `phase_scale`,
+
+        J x = (S^T F^H M v + i (1 - p^2) Im u,   M F S u - damping (v - normal <normal, v>)),
+        S u = dual_scale sign (Re u + i p Im u).
+    """
+
+    mask: Tensor
+    sign: Tensor
+    phase_scale: Tensor
+    dual_scale: Tensor
+    damping: Tensor
+    normal: Tensor
+
+    def to_polar(self, a: Tensor) -> Tensor:
+        local = a * self.sign.conj()
+        return torch.complex(local.real, self.phase_scale * local.imag)
+
+    def from_polar(self, u: Tensor) -> Tensor:
+        return self.sign * torch.complex(u.real, self.phase_scale * u.imag)
+
+    def apply(self, operator: Operator, x: Tensor) -> Tensor:
+        u, v = x.split([operator.columns, operator.rows], -1)
+        top = self.to_polar(operator.adjoint(self.dual_scale * v))
+        top.imag.addcmul_(1 - self.phase_scale.square(), u.imag)
+        bottom = self.dual_scale * self.mask * operator.apply(self.from_polar(u))
+        bottom -= self.damping * (v - self.normal * dot(self.normal, v))
+        return torch.cat([top, bottom], -1)
+
+
 def _solve_complex(
     system: KKTSystem, a: Tensor, z: Tensor, rhs_a: Tensor, rhs_z: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Solve the whole saddle-point system, since complex phases are not locally constant.
 
-    The curvature of w |a| along the phase of a is w / |a|. Returns the same as `_solve_real`.
+    The curvature of w |a| along the phase of a is w / |a|. The scaling is by PDHG's step size, and
+    by the diagonal of the stiff phases and of the dual block. Returns the same as `_solve_real`.
     """
-    problem, step = system.problem, system.step
-    operator, sign = system.operator.prepare(len(a)), a.sgn()
-    sizes = [operator.columns, operator.rows]
-
-    # Precondition with PDHG's step size and a diagonal scaling of the stiff phases and of the dual
-    # block, so that no block dominates.
+    problem, step, operator = system.problem, system.step, system.operator
     curvature = safe_divide(step * (1 if problem.weights is None else problem.weights), a.abs())
-    phase_scale = (1 + curvature).rsqrt()
     effective_penalty = problem.effective_penalty(z) / step
-    dual_scale = (1 + effective_penalty).rsqrt()
-    normal = safe_divide(z, norm(z)) * (problem.eps > 0)
-
-    def scale_polar(u: Tensor, radial: float, tangential: Tensor) -> Tensor:
-        local = u * sign.conj()
-        return sign * torch.complex(radial * local.real, tangential * local.imag)
-
-    def jacobian(pair: Tensor) -> Tensor:
-        u, v = pair.split(sizes, -1)
-        top = scale_polar(operator.adjoint(dual_scale * v), 1, phase_scale)
-        top += scale_polar(u, 0, curvature * phase_scale**2)
-        bottom = dual_scale * problem.mask * operator.apply(scale_polar(u, 1, phase_scale))
-        bottom -= effective_penalty * dual_scale**2 * (v - normal * dot(normal, v))
-        return torch.cat([top, bottom], -1)
-
-    rhs = torch.cat([scale_polar(rhs_a, 1, phase_scale), dual_scale * safe_divide(rhs_z, step)], -1)
-    pair, _, converged = cgls(jacobian, jacobian, rhs, *_cgls_limits(system.operator, system.tol))
-    u, v = pair.split(sizes, -1)
-    return step * scale_polar(u, 1, phase_scale), dual_scale * v, converged
+    jacobian = SaddlePointSystem(
+        problem.mask,
+        a.sgn(),
+        (1 + curvature).rsqrt(),
+        (1 + effective_penalty).rsqrt(),
+        effective_penalty / (1 + effective_penalty),
+        safe_divide(z, norm(z)) * (problem.eps > 0),
+    )
+    rhs = torch.cat([jacobian.to_polar(rhs_a), jacobian.dual_scale * safe_divide(rhs_z, step)], -1)
+    size, tol, steps = _cgls_limits(operator, system.tol)
+    if _suits_kernel(system, rhs, *vars(jacobian).values()):
+        gradient_tol = gradient_tolerance(size, tol, rhs.real.dtype)
+        x = native.saddle_point(operator, vars(jacobian), rhs, tol, gradient_tol, steps)
+        apply = partial(jacobian.apply, operator)
+        converged = is_least_squares(apply, apply, rhs, x, None, size, tol)
+        if len(rows := (~converged[:, 0]).nonzero()[:, 0]):
+            apply = partial(jacobian.take(rows).apply, operator.take(rows).prepare(len(rows)))
+            x[rows], _, converged[rows] = cgls(apply, apply, rhs[rows], size, tol, steps)
+    else:
+        apply = partial(jacobian.apply, operator.prepare(len(a)))
+        x, _, converged = cgls(apply, apply, rhs, size, tol, steps)
+    u, v = x.split([operator.columns, operator.rows], -1)
+    return step * jacobian.from_polar(u), jacobian.dual_scale * v, converged
 
 
 def min_norm_correction(

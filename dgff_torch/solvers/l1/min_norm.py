@@ -35,7 +35,7 @@ from ..._tensors import dot, norm, promoted, to_float64
 from ...linalg.operators import Dense, Mixing, Operator, Product, start_vector
 from . import native
 from .pdhg import CheckSchedule
-from .problem import Batched, Optimum, batches, certify, is_fully_observed
+from .problem import Batched, Optimum, Problem, batches, certify, is_fully_observed, needed_dtype
 
 # Up to this number of nodes, each row's tight columns are factorised to test for a tie. A higher
 # limit would find more ties, at O(N^3) a row.
@@ -63,6 +63,8 @@ _GRAM_RIDGE = 1e-11
 # Laxer limits spend projections on near ties, and stricter ones miss ties blurred by rounding.
 _MIN_TIE_MOVE = 1e-3
 _MAX_TIE_SLOPE = 1e-6
+# A banded Gram matrix is cheap to solve with again. Repeats tell near ties from true ones.
+_BANDED_PROJECTIONS = 3
 # The most entries of Gram matrices to hold at a time. Fewer save memory, and take more calls.
 _GRAM_ENTRIES = 2**22
 
@@ -134,6 +136,8 @@ def select_min_norm_signal(optimum: Optimum) -> Tensor:
         optimum.point.a = _select_among_localised(optimum)
         return _select_in_dense_rows(optimum)
     face, slack, rows = _optimal_face(optimum)
+    if optimum.untied is not None:
+        rows = rows[~optimum.untied[rows, 0]]
     rows = rows[_has_tie(operator.take(rows), face.take(rows), slack[rows], masked=True)]
     return _project_rows(optimum, operator, face, rows)
 
@@ -153,7 +157,9 @@ def select_min_norm(optimum: Optimum) -> Tensor:
     if not (real and isinstance(core, Mixing)):
         # A real interpolated frame nearly always has ties. Other frames rarely do, and their
         # projection is dearer, so they are tested first.
-        if core.rows <= _THOROUGH_TIE_TEST_NODES:
+        if core.rows <= _THOROUGH_TIE_TEST_NODES and isinstance(core, Mixing) and a.is_cpu:
+            rows = rows[_has_banded_tie(core, face.sign[rows])]
+        elif core.rows <= _THOROUGH_TIE_TEST_NODES:
             rows = rows[_has_tie(core.take(rows), face.take(rows), slack[rows], masked=False)]
         elif not (real and isinstance(core, Dense)):  # nothing suggests a tie
             return a
@@ -208,6 +214,41 @@ def _has_tie(operator: Operator, face: OptimalFace, slack: Tensor, masked: bool)
     return torch.cat(flags).to(slack.device)
 
 
+def _has_banded_tie(mixing: Mixing, sign: Tensor) -> Tensor:
+    """`_has_tie` for a sparse C on a CPU, in time linear in the nodes.
+
+    With the columns ordered by their first node, their Gram matrix is banded. The rows' matrices
+    lie along the diagonal of one banded matrix.
+    """
+    from scipy.linalg import cho_solve_banded, cholesky_banded
+
+    if not len(sign):
+        return torch.zeros(0, dtype=torch.bool, device=sign.device)
+    nodes, group = mixing.rows, len(mixing.lower) + 1
+    sign, mixed = (
+        to_float64(sign[:, :nodes]),
+        to_float64(sign[:, nodes:]).unflatten(1, (-1, nodes - 1)),
+    )
+    # Each signed column's entry on its first node and on the next, shape (B, nodes, group).
+    first = torch.cat([sign[:, None], pad(mixed * mixing.lower, (0, 1))], 1).mT.flatten()
+    second = pad(mixed * mixing.upper, (0, 1, 1, 0)).mT.flatten()
+    size, ridge = len(first), _GRAM_RIDGE * mixing.squared_norm
+    place = torch.arange(size, device=sign.device) % group
+    bands = first.real.new_zeros(2 * group, size)
+    for d in range(min(2 * group, size)):
+        here, apart = slice(size - d), (place[: size - d] + d) // group
+        beside = first[here].conj() * first[d:] + second[here].conj() * second[d:]
+        bands[d, here] = (
+            beside * (apart == 0) + second[here].conj() * first[d:] * (apart == 1)
+        ).real
+    bands[0] += ridge
+    direction = start_vector(nodes * group, sign.device).repeat(len(sign)).double() * (first != 0)
+    factor, projected = (cholesky_banded(bands.numpy(), lower=True), True), direction.numpy()
+    for _ in range(_BANDED_PROJECTIONS):
+        projected = ridge * cho_solve_banded(factor, projected)
+    return norm(torch.from_numpy(projected).view(len(sign), -1))[:, 0] > _MIN_TIE_MOVE
+
+
 def _project_on_null_space(atoms: Tensor, vectors: Tensor, ridge: float) -> Tensor:
     """Project `vectors` on the real x with x^T S = 0, where S = `atoms`.
 
@@ -225,7 +266,7 @@ def _project_rows(optimum: Optimum, core: Operator, face: OptimalFace, rows: Ten
     residual and the gap of the rows that move are updated in `optimum.point`.
     """
     point, tol = optimum.point, optimum.settings.tol
-    eps = torch.finfo(point.step.dtype).eps
+    eps = torch.finfo(needed_dtype(tol, point.step.dtype)).eps
     fit_tol = max(min(tol / _FIT_TOL_DIVISOR, _FIT_TOL), _FIT_TOL_EPS * eps)
     steps = _ACCURATE_ASCENT_STEPS if tol <= _ACCURATE_TOL else _ASCENT_STEPS
     a = point.a.clone() if len(rows) else point.a
@@ -250,7 +291,12 @@ def least_norm(
     Lipschitz constant. The momentum is age / (age + 3), and the age is reset when the velocity
     points against the gradient.
     """
-    if isinstance(operator, Mixing) and native.accepts(operator, face.mask, face.sign, a):
+    in_reach = fit_tol > torch.finfo(torch.float32).eps
+    if (
+        in_reach
+        and isinstance(operator, Mixing)
+        and native.accepts(operator, face.mask, face.sign, a)
+    ):
         return native.least_norm(operator, face.sign, face.floor, a, fit_tol, steps)
     schedule = CheckSchedule.on(a.device, operator.columns)
     count, result = _CHECK_EVERY * schedule.interval_factor, torch.empty_like(face.sign)
@@ -337,13 +383,30 @@ def _select_in_dense_rows(optimum: Optimum) -> Tensor:
     plain PDHG steps do.
     """
     operator, a = optimum.operator, optimum.point.a
-    if a.is_complex() or not (isinstance(operator, Product) and isinstance(operator.inner, Mixing)):
-        return a
-    dense = a.sign().abs_().sum(-1) > _MAX_ACTIVE_RATIO * (optimum.problem.mask.sum(-1) + 1)
-    if not dense.any():
+    if not has_dense_rows(operator, optimum.problem, a):
         return a
     face, _, rows = _optimal_face(optimum)
-    return _project_rows(optimum, operator, face, rows[dense[rows]])
+    return _project_rows(
+        optimum, operator, face, rows[_excess_columns(optimum.problem, a)[rows] > 0]
+    )
+
+
+def has_dense_rows(operator: Operator, problem: Problem, a: Tensor) -> bool:
+    """Whether `_select_in_dense_rows` has anything to do."""
+    if a.is_complex() or not (isinstance(operator, Product) and isinstance(operator.inner, Mixing)):
+        return False
+    return float(_excess_columns(problem, a).max()) > 0
+
+
+def _excess_columns(problem: Problem, a: Tensor) -> Tensor:
+    """By how many each row's active columns exceed what ties in the null space leave, (B,)."""
+    return a.sign().abs_().sum(-1).sub_(problem.mask.sum(-1).add_(1), alpha=_MAX_ACTIVE_RATIO)
+
+
+def needs_search(operator: Operator) -> bool:
+    """Whether, at a loose tolerance, `select_min_norm_signal` looks beyond the dense rows."""
+    basis = operator.outer if isinstance(operator, Product) else operator
+    return operator.rows <= _TIE_TEST_NODES or LocalisedBasis.of(basis) is not None
 
 
 def _select_among_localised(optimum: Optimum) -> Tensor:

@@ -25,13 +25,17 @@ from torch import Tensor
 from ... import _checks
 from ..._autodiff import PyTreeNode
 from ..._memory import rows_at_once
-from ..._tensors import cast, dot, moved, norm
+from ..._tensors import cast, dot, modulus, moved, norm
 from ...linalg.operators import Operator, Product
 
 TOL = 1e-4
 MAX_ITER = 100_000
 #: Accelerated PDHG, the same through `torch.compile`, and the plain PDHG of Nitani and Kyochi.
 METHODS = ("auto", "compiled", "paper")
+
+#: Rounding stalls float32 near this gap. A looser tolerance needs no more than float32, whatever
+#: the signals' dtype.
+FLOAT32_TOL = 3e-5
 
 # Columns with a weight of at most this (the mean is 1) are ignored when z is scaled to be feasible.
 # With a lower limit, one nearly free column shrinks all of z and spoils the lower bound.
@@ -87,6 +91,11 @@ class Settings(PyTreeNode):
     def with_tol(self, tol: float) -> Settings:
         """Return these settings with another tolerance."""
         return Settings(tol, self.max_iter, self.method)
+
+
+def needed_dtype(tol: float, dtype: torch.dtype) -> torch.dtype:
+    """The real dtype in which to work for this tolerance, on signals of this dtype."""
+    return torch.float32 if tol >= FLOAT32_TOL else dtype.to_real()
 
 
 T = TypeVar("T", bound="Batched")
@@ -181,12 +190,16 @@ class Iterate(Batched):
 
 @dataclass
 class Optimum:
-    """A batch of problems with their solutions, which carry no gradients."""
+    """A batch of problems with their solutions, which carry no gradients.
+
+    `untied` flags rows on which all minimisers are known to give the same signal, shape (B, 1).
+    """
 
     operator: Operator
     problem: Problem
     point: Iterate
     settings: Settings
+    untied: Tensor | None = None
 
 
 class Certificate(NamedTuple):
@@ -223,14 +236,21 @@ def certify(operator: Operator, problem: Problem, a: Tensor, z: Tensor) -> Certi
         residual = max(|r| - eps, 0), or 0 with a penalty
         gap      = max(|primal - dual|, |z| residual) / primal
     """
-    misfit = norm(operator.apply(a).sub_(problem.y).mul_(problem.mask))
-    size, correlation, dual_norm = a.abs(), operator.adjoint(z).abs(), norm(z)
-    weights, large = problem.weights, operator.columns > _LARGE_COLUMNS
+    return certify_fit(problem, a, z, operator.apply(a), operator.adjoint(z))
+
+
+def certify_fit(
+    problem: Problem, a: Tensor, z: Tensor, fitted: Tensor, correlation: Tensor
+) -> Certificate:
+    """`certify`, given the products F a and F^H z."""
+    misfit, columns = norm((fitted - problem.y).mul_(problem.mask)), a.shape[-1]
+    size, correlation, dual_norm = modulus(a), modulus(correlation), norm(z)
+    weights, large = problem.weights, columns > _LARGE_COLUMNS
 
     primal = size.sum(-1, keepdim=True) if weights is None else dot(size, weights)
     scaling = _dual_scaling(correlation, weights, large)
-    dual_norm = dual_norm / scaling
-    dual = -dot(z, problem.y) / scaling - problem.eps * dual_norm
+    dual_norm = dual_norm.div_(scaling)
+    dual = dot(z, problem.y).div_(scaling).addcmul_(problem.eps, dual_norm).neg_()
     if problem.penalty is None:
         residual = (misfit - problem.eps).clamp_min_(0)
     else:
@@ -247,7 +267,7 @@ def certify(operator: Operator, problem: Problem, a: Tensor, z: Tensor) -> Certi
         # add <violation, |a|> to the gap, and must also be small themselves.
         violation = (correlation / scaling - (1 if weights is None else weights)).clamp_min_(0)
         dual_infeasibility = (
-            norm(violation) / operator.columns**0.5 if large else violation.amax(-1, keepdim=True)
+            norm(violation) / columns**0.5 if large else violation.amax(-1, keepdim=True)
         )
         gap = torch.maximum(gap + dot(violation, size) / scale, dual_infeasibility)
     return Certificate(residual, gap, dual > _INFEASIBLE_RATIO * primal.clamp_min(1))

@@ -1,4 +1,4 @@
-"""Float32 problems have two solvers, the kernel and the tensor loop, and tests run on both."""
+"""Problems on a CPU have two solvers, the kernel and the tensor loop, and tests run on both."""
 
 import pytest
 import torch

@@ -20,7 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import dgff_torch as dg
 from dgff_torch.jobs.cli import main
 from dgff_torch.linalg.operators import Dense
-from dgff_torch.solvers.l1 import build_problem, dispatch, kkt, native
+from dgff_torch.solvers.l1 import build_problem, kkt, min_norm, native
 from dgff_torch.solvers.l1.native import binding
 from dgff_torch.solvers.l1.problem import Settings
 from tests import processes
@@ -46,9 +46,10 @@ pytestmark = pytest.mark.usefixtures("kernel_on")
     scale=st.sampled_from([1e-30, 1.0, 1e30]),
     seed=SEEDS,
     whole=st.booleans(),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
 )
-def test_every_build_agrees_with_the_loop(kind, n, form, weighted, scale, seed, whole):
-    arguments = problem(kind, n, form, weighted, scale, seed, whole)
+def test_every_build_agrees_with_the_loop(kind, n, form, weighted, scale, seed, whole, dtype):
+    arguments = problem(kind, n, form, weighted, scale, seed, whole, dtype)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv(binding.SWITCH, "0")
         expected = objective(arguments, dg.solve_l1(**arguments).coefficients)
@@ -58,11 +59,12 @@ def test_every_build_agrees_with_the_loop(kind, n, form, weighted, scale, seed, 
             if kind != "truncated" or form != "exact":  # too ill-conditioned for float32 alone
                 forbid_the_loop(patch)
             solution = dg.solve_l1(**arguments)
+        assert solution.signal.dtype == solution.coefficients.dtype == arguments["y"].dtype
         assert_optimal(arguments, solution)
         assert_close(objective(arguments, solution.coefficients), expected, rtol=3e-4, atol=0)
 
 
-@pytest.mark.parametrize("kind", ["matrix", "LiDGFF"])
+@pytest.mark.parametrize("kind", ["matrix", "LiDGFF", "MagDGFF", "ring"])
 @pytest.mark.parametrize("form", FORMS)
 def test_a_warm_start_takes_fewer_steps(kind, form, monkeypatch):
     forbid_the_loop(monkeypatch)
@@ -87,8 +89,7 @@ def proposal(matrix, y, mask, orthonormal=False, tol=1e-4):
     operator, batch = build_problem(
         Dense(matrix, orthonormal, 9.0), y * mask, mask, torch.tensor(0.1)
     )
-    start = dispatch._start(operator, batch, None)
-    return native.minimise(operator, batch, start, Settings(tol, 30, "auto")).a
+    return native.minimise(native.PackedFrame(operator), batch, None, Settings(tol, 30, "auto")).a
 
 
 @pytest.fixture
@@ -162,13 +163,12 @@ def test_ctrl_c_ends_a_solve_that_would_not_end(monkeypatch, request):
         work(scheduler)
         _thread.interrupt_main()
 
-    monkeypatch.setattr(binding._Scheduler, "work_in_parallel", work_and_interrupt)
     y = randn(2, 30).float()
     operator, batch = build_problem(Dense(randn(30, 50)), y, y != 0, torch.tensor(0.1))
+    frame = native.PackedFrame(operator)
+    monkeypatch.setattr(binding._Scheduler, "work_in_parallel", work_and_interrupt)
     with pytest.raises(KeyboardInterrupt):
-        native.minimise(
-            operator, batch, dispatch._start(operator, batch, None), Settings(0, 2**60, "")
-        )
+        native.minimise(frame, batch, None, Settings(0, 2**60, ""))
 
 
 def test_denormal_numbers_survive_a_solve():
@@ -176,15 +176,22 @@ def test_denormal_numbers_survive_a_solve():
     assert torch.tensor(1e-30) * torch.tensor(1e-10) > 0
 
 
-def test_a_matrix_that_changes_in_place_is_read_again(monkeypatch):
+@pytest.mark.parametrize("columns", [9, 14_000], ids=["packed each time", "packed once"])
+def test_a_matrix_that_changes_in_place_is_read_again(columns, monkeypatch):
     forbid_the_loop(monkeypatch)
-    matrix, y = randn(5, 9).float(), randn(5).float()
-    before = dg.solve_l1(matrix, y).coefficients
-    matrix.data.mul_(-2)
-    assert relative(dg.solve_l1(matrix, y).coefficients, before / -2) < 1e-4
+    matrix, y, mask = (
+        randn(5, columns).float() / columns**0.5,
+        randn(1, 5).float(),
+        torch.ones(1, 5),
+    )
+    first = proposal(matrix, y, mask)
+    assert torch.equal(proposal(matrix, y, mask), first)
+    matrix.numpy()[2, first.abs().argmax()] *= -1
+    assert torch.equal(proposal(matrix, y, mask), proposal(matrix.clone(), y, mask))
+    assert not torch.equal(proposal(matrix, y, mask), first)
 
 
-def test_only_plain_float32_tensors_reach_the_kernel():
+def test_only_plain_tensors_reach_the_kernel():
     class Marked(torch.Tensor):
         pass
 
@@ -194,7 +201,7 @@ def test_only_plain_float32_tensors_reach_the_kernel():
 
     matrix, mask = randn(3, 5).float(), torch.ones(2, 3)
     assert native.accepts(Dense(matrix), mask)
-    for other in (matrix.double(), matrix.cfloat(), matrix.to("meta"), matrix.as_subclass(Marked)):
+    for other in (matrix.to("meta"), matrix.as_subclass(Marked)):
         assert not native.accepts(Dense(other), mask)
     assert not native.accepts(Dense(matrix), mask.as_subclass(Marked))
     with Watching():
@@ -204,25 +211,27 @@ def test_only_plain_float32_tensors_reach_the_kernel():
 def test_a_wrong_proposal_is_caught_and_mended(monkeypatch):
     def spoil(job, run=binding.run):
         run(job)
-        job.tensors["a"].mul_(1.5)
+        if job.signals:
+            job.tensors["a"].mul_(1.5)
 
     monkeypatch.setattr(binding, "run", spoil)
     arguments = problem("LiDGFF", 17, "noisy")
     assert_optimal(arguments, dg.solve_l1(**arguments))
 
 
-@pytest.mark.parametrize("kind", ["matrix", "GFB", "LrLiDGFF"])
+@pytest.mark.parametrize("kind", ["matrix", "GFB", "LrLiDGFF", "complex matrix", "MagDGFF", "ring"])
 @pytest.mark.parametrize("form", FORMS)
 def test_backward_agrees_with_the_loop_and_a_wrong_proposal_is_mended(kind, form, monkeypatch):
     def spoil(job, run=binding.run):
         run(job)
-        job.tensors["z"][::2].mul_(1.1)
-        job.tensors["a"][1::2].mul_(1.1)
+        if job.signals:
+            job.tensors["z"][::2].mul_(1.1)
+            job.tensors["a"][1::2].mul_(1.1)
 
-    arguments = problem(kind, 17, form)
+    arguments = problem(kind, 17, form, dtype=torch.float64 if form == "noisy" else torch.float32)
     y = arguments["y"].requires_grad_()
     signal = dg.solve_l1(**arguments).signal
-    backward = partial(torch.autograd.grad, signal, y, randn(6, 17).float(), retain_graph=True)
+    backward = partial(torch.autograd.grad, signal, y, randn(6, 17).to(y), retain_graph=True)
     with monkeypatch.context() as patch:
         patch.setattr(kkt, "cgls", None)  # the kernel must need no help
         found = backward()
@@ -261,7 +270,7 @@ def test_a_missing_kernel_is_mentioned_once_by_the_first_solve_that_could_use_it
     matrix, y = randn(5, 9), randn(5)
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
-        dg.solve_l1(matrix, y)  # float64 never goes there
+        dg.solve_l1(matrix, y, tol=0.1, method="paper")  # this never goes there
         with monkeypatch.context() as patch:
             patch.setenv(binding.SWITCH, "0")
             dg.solve_l1(matrix.float(), y.float())
@@ -270,3 +279,46 @@ def test_a_missing_kernel_is_mentioned_once_by_the_first_solve_that_could_use_it
             assert dg.solve_l1(matrix.float(), y.float()).converged
     assert len(heard) == 1 and "not built" in str(heard[0].message)
     assert heard[0].filename == __file__
+
+
+@pytest.mark.parametrize("n", [3, 4, 12, 22, 35, 64, 105, 300])
+@pytest.mark.parametrize("offsets", [[], [0.5], [0.2, 0.4, 0.9]], ids=len)
+def test_the_kernel_s_fft_is_the_dense_product(n, offsets):
+    basis = dg.DFB(n)
+    fft = (dg.ADGFF(basis, offsets) if offsets else basis).operator(torch.empty(0))
+    y, mask = randn(2, n).float() / n**0.5, random_mask(2, n)
+    found = []
+    for operator in (fft, Dense(fft.matrix(), False, fft.squared_norm)):
+        operator, batch = build_problem(operator, y * mask, mask, torch.tensor(0.1))
+        found.append(native.minimise(native.PackedFrame(operator), batch, None, Settings(0, 4, "")))
+    assert found[0].a.any()
+    assert_close(found[0][:2], found[1][:2], rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("kind", ["LiDGFF", "MagDGFF"])
+def test_a_tight_tolerance_goes_on_in_float64(kind, form):
+    arguments = problem(kind, 17, form, dtype=torch.float64)
+    solution = dg.solve_l1(**arguments, tol=1e-10)
+    assert_optimal(arguments, solution, 1e-10)
+    assert not dg.solve_l1(**arguments, tol=1e-9, init=solution).iterations.any()
+
+
+@pytest.mark.parametrize("frame", [dg.LiDGFF, dg.MagDGFF])
+def test_a_large_offset_in_float64_does_not_swamp_the_signal(frame):
+    """The offset is a multiple of the first vector, so past some size it adds to the solution."""
+    layer, mask = dg.SparseRecovery(frame(random_graph(17)), 0.5), random_mask(17)
+    offsets = torch.tensor([[1e3], [1e6], [1e8]]).double()
+    expected = dg.solve_l1(layer.frame, randn(17) + 100, mask, 0.5, tol=1e-11).signal - 100
+    for _ in range(2):  # the second call could take the fast path
+        assert relative(layer(randn(17) + offsets, mask) - offsets, expected).max() < 0.1
+
+
+def test_the_banded_test_for_ties_is_the_dense_one():
+    mixing = dg.LrLiDGFF(random_graph(9), [0.05, 0.3]).operator(torch.empty(0).cdouble()).inner
+    used = random_mask(60, mixing.columns, share=0.4) & (mixing.matrix().norm(dim=0) > 0)
+    sign = 1j ** randn(60, mixing.columns).round() * used.cdouble()
+    signed = mixing.matrix() * sign[:, None]
+    rank = torch.linalg.matrix_rank(torch.cat([signed.real, signed.imag], 1), atol=1e-5)
+    tied = min_norm._has_banded_tie(mixing, sign)
+    assert torch.equal(tied, rank < used.sum(-1)) and 5 < tied.sum() < 55

@@ -5,13 +5,16 @@ import shutil
 import struct
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
+from torch_geometric.data import Batch
 
 import dgff_torch as dg
 from dgff_torch.solvers.l1.native import binding
 from dgff_torch.solvers.l1.native.binding import KernelJob
+from tests.pyg.support import sample, with_gaps
 from tests.solvers.l1.problems import FORMS, FRAMES, assert_optimal, forbid_the_loop, problem
 
 COMPILER = shutil.which("cc") if os.name == "posix" else None
@@ -73,7 +76,14 @@ def test_the_arm_build_under_emulation(tmp_path, monkeypatch):
 
 def assert_solves(program, monkeypatch):
     """Every kind of problem is solved, forward and backward, with no help from the tensor loop."""
-    monkeypatch.setattr(binding, "current", lambda: binding.Kernel())
+
+    def packed_size(job):
+        return int(subprocess.check_output([*program, "size"], input=bytes(job)))
+
+    monkeypatch.setattr(
+        binding, "loaded", lambda: SimpleNamespace(lanes=0, packed_size=packed_size)
+    )
+    monkeypatch.setattr(binding, "current", binding.Kernel)
     monkeypatch.setattr(binding, "run", lambda job: replay(program, job))
     forbid_the_loop(monkeypatch)
 
@@ -88,10 +98,15 @@ def assert_solves(program, monkeypatch):
         ("LiDGFF", 2, "noisy"),
         ("LiDGFF", 170, "exact"),
         ("LiDGFF", 330, "noisy"),
+        ("MagDGFF", 230, "noisy"),
+        ("ring", 210, "penalised"),
+        ("ring", 64, "noisy"),
     ]
     for number, case in enumerate(cases):
         arguments = problem(*case, weighted=number % 2, whole=number % 5 == 4)
         arguments["y"].requires_grad_()
         solution = dg.solve_l1(**arguments)
         assert_optimal(arguments, solution)
-        assert torch.autograd.grad(solution.signal.sum(), arguments["y"])[0].isfinite().all()
+        assert torch.autograd.grad(solution.signal.sum().real, arguments["y"])[0].isfinite().all()
+    batch = Batch.from_data_list([with_gaps(sample(n, n)) for n in (5, 9, 9)])
+    assert dg.pyg.RecoverFeatures(layer=dg.LiDGFF)(batch).x.isfinite().all()

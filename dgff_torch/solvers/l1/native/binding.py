@@ -26,6 +26,7 @@ from ...._warnings import warn
 MINIMISE = 0
 LEAST_SQUARES = 1
 LEAST_NORM = 2
+SADDLE_POINT = 3
 
 #: Setting this environment variable to 0 switches the l1 kernel off.
 SWITCH = "DGFF_KERNEL"
@@ -49,26 +50,40 @@ class KernelJob(ctypes.Structure):
     """
 
     _fields_ = (
-        *_fields_of(c_int64, "task signals threads nodes width layers"),
-        *_fields_of(c_void_p, "outer"),
-        *_fields_of(c_int64, "row_stride column_stride unitary"),
+        *_fields_of(c_int64, "task signals threads nodes width layers parts"),
+        *_fields_of(c_void_p, "packed outer"),
+        *_fields_of(c_int64, "matrix_stride row_stride column_stride"),
+        *_fields_of(c_void_p, "owners offsets waves"),
+        *_fields_of(c_int64, "unitary"),
         *_fields_of(c_double, "outer_norm"),
         *_fields_of(c_void_p, "lower upper y mask eps penalty weights"),
         *_fields_of(c_int64, "weights_stride"),
         *_fields_of(c_double, "tol"),
         *_fields_of(c_int64, "max_iter"),
         *_fields_of(c_double, "negligible_weight discount smallest_objective infeasible_ratio"),
-        *_fields_of(c_void_p, "a z step iterations active normal b"),
+        *_fields_of(c_int64, "warm"),
+        *_fields_of(c_void_p, "a z step iterations at_vertex active normal b"),
         *_fields_of(c_double, "gradient_tol"),
         *_fields_of(c_void_p, "sign floor"),
         *_fields_of(c_double, "squared_norm"),
+        *_fields_of(c_void_p, "phase_scale dual_scale damping"),
     )
 
     def __init__(self, **numbers: float) -> None:
         super().__init__(**numbers)
         self.tensors: dict[str, Tensor] = {}
 
-    def point(self, name: str, x: Tensor, *shape: int, dtype: torch.dtype = torch.float32) -> None:
+    def copy(self) -> KernelJob:
+        other = KernelJob.from_buffer_copy(self)
+        other.tensors = self.tensors.copy()
+        return other
+
+    @property
+    def entry_dtype(self) -> torch.dtype:
+        """The dtype of the entries of the frame, of signals and of coefficients."""
+        return torch.complex64 if self.parts == 2 else torch.float32
+
+    def point(self, name: str, x: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> None:
         """Point a field at a tensor's own memory, which C takes to be of this shape and type."""
         if x.shape != shape or x.dtype != dtype or not x.is_cpu:
             raise ValueError(
@@ -77,19 +92,31 @@ class KernelJob(ctypes.Structure):
         self.tensors[name] = x
         setattr(self, name, x.data_ptr())
 
-    def read(self, name: str, x: Tensor | None, *shape: int) -> None:
-        """Give the kernel an input, unless it is None."""
+    def read(
+        self, name: str, x: Tensor | None, *shape: int, dtype: torch.dtype = torch.float32
+    ) -> None:
+        """Give the kernel an input, rounded to this dtype, unless it is None."""
         if x is not None:
-            self.point(name, x.resolve_neg().contiguous(), *shape)
+            x = rounded(x, dtype)
+            self.point(name, x if x.is_contiguous() else x.contiguous(), shape, dtype)
 
-    def write(self, name: str, *shape: int, start: Tensor | None = None) -> Tensor:
+    def write(
+        self,
+        name: str,
+        *shape: int,
+        dtype: torch.dtype = torch.float32,
+        start: Tensor | None = None,
+    ) -> Tensor:
         """Return a new tensor for the kernel to overwrite: a copy of `start`, or zeros."""
-        if start is None:
-            x = torch.zeros(shape, dtype=torch.float32, device="cpu")
-        else:
-            x = start.clone(memory_format=torch.contiguous_format)
-        self.point(name, x, *shape, dtype=torch.int64 if name == "iterations" else torch.float32)
+        x = torch.zeros(shape, dtype=dtype, device="cpu")
+        self.point(name, x if start is None else x.copy_(start), shape, dtype)
         return x
+
+
+def rounded(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return x in this dtype, and without a conjugation or negation that is still to be applied."""
+    x = x if x.dtype == dtype else x.to(dtype)
+    return x.resolve_conj().resolve_neg() if x.is_conj() or x.is_neg() else x
 
 
 _Work = CFUNCTYPE(None, c_void_p)
@@ -100,6 +127,7 @@ class Kernel(ctypes.Structure):
 
     _fields_ = (
         ("lanes", c_int64),
+        ("packed_size", CFUNCTYPE(c_int64, POINTER(KernelJob))),
         ("begin", CFUNCTYPE(c_void_p, POINTER(KernelJob))),
         ("work", _Work),
         ("unfinished", CFUNCTYPE(c_bool, c_void_p)),
@@ -134,7 +162,7 @@ def _warn_once(reason: str) -> None:
 
 
 def describe() -> str:
-    """Say what solves real float32 problems on the CPU."""
+    """Say what solves l1 problems on the CPU."""
     kernel = current()
     if isinstance(kernel, str):
         return f"tensor loop, because {kernel}"
@@ -190,10 +218,16 @@ class _Scheduler:
                 self.work()
 
 
-def run(job: KernelJob) -> None:
-    """Carry out a job. The kernel returns at short intervals, so that Python can handle Ctrl-C."""
+def loaded() -> Kernel:
+    """The kernel in use, where `is_usable` has said that there is one."""
     kernel = current()
     assert isinstance(kernel, Kernel)
+    return kernel
+
+
+def run(job: KernelJob) -> None:
+    """Carry out a job. The kernel returns at short intervals, so that Python can handle Ctrl-C."""
+    kernel = loaded()
     scheduler = _Scheduler(kernel, job)
     while kernel.unfinished(scheduler.address):
         scheduler.work_in_parallel()

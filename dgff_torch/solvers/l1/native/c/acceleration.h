@@ -29,6 +29,8 @@
 /* Over-relaxation is used if the effective penalty exceeds MIN_RELAXED_RATIO tau0 |U|^2. Below
  * that, the problem is nearly a linear programme, and over-relaxation oscillates. */
 #define MIN_RELAXED_RATIO 0.015f
+/* The same for a complex problem, in which the curvature along the phases damps it too. */
+#define MIN_RELAXED_RATIO_COMPLEX 0.002f
 /* Over-relaxation is quick on most signals. The others change to Halpern after this many steps. */
 #define RELAXED_STEPS 300
 /* The relaxation parameter. Nearer to 2, a step gains more, but oscillations decay more slowly. */
@@ -41,6 +43,7 @@
 /* tau is raised towards DAMPED_STEP tau sigma times the effective penalty. Shorter steps
  * oscillate, and longer ones converge slowly. */
 #define DAMPED_STEP 2.6f
+#define DAMPED_STEP_COMPLEX 4.5f
 /* After ADAPTIVE_STEPS steps, changes in tau decay as 1 / steps. If they decay later, tau
  * follows noise, and if sooner, it lags. */
 #define ADAPTIVE_STEPS 50
@@ -91,8 +94,9 @@ static void init_scheme(Scheme *scheme, const Problem *problem, bool warm) {
     reset_anchor(scheme);
     scheme->residual_at_restart = scheme->last_residual = INFINITY;
     scheme->step_product = (op->frame->unitary ? 1 : STEP_PRODUCT_MARGIN) / (size * size);
+    float min_ratio = op->frame->mixing.parts == 2 ? MIN_RELAXED_RATIO_COMPLEX : MIN_RELAXED_RATIO;
     scheme->relaxed = effective_penalty(problem, sqrtf((float)op->observed) / size) >
-                      MIN_RELAXED_RATIO * typical * size * size;
+                      min_ratio * typical * size * size;
     scheme->tau =
         typical * (scheme->relaxed && !warm ? RELAXED_INITIAL_STEP : CAUTIOUS_INITIAL_STEP);
     if (scheme->relaxed && !warm && op->frame->unitary) { /* y is then a spectrum that fits */
@@ -125,24 +129,25 @@ static float balanced_step(const Scheme *scheme, const Problem *problem, float p
     float change = dual > 0 ? primal / (TARGET_RATIO * dual) : MAX_STEP_CHANGE;
     float balanced = scheme->tau * clamp(change, MIN_STEP_CHANGE, MAX_STEP_CHANGE);
     float dual_norm = norm(scheme->next.z, problem->masked.n);
-    float damped = DAMPED_STEP * scheme->step_product * effective_penalty(problem, dual_norm);
+    float factor = problem->masked.frame->mixing.parts == 2 ? DAMPED_STEP_COMPLEX : DAMPED_STEP;
+    float damped = factor * scheme->step_product * effective_penalty(problem, dual_norm);
     float wanted = max_float(balanced, min_float(damped, MAX_STEP_CHANGE * scheme->tau));
     return scheme->tau + (wanted - scheme->tau) * min_float(1, ADAPTIVE_STEPS / (float)steps);
 }
 
 /* Move tau towards sqrt(tau sigma) |s - anchor.s| / |z - anchor.z|, at which s and z would have
- * moved equally far in PDHG's norm. */
-static float restarted_step(const Scheme *scheme, int n, int m) {
+ * moved equally far in PDHG's norm. The first distance counts as at least `moved`. */
+static float restarted_step(const Scheme *scheme, float moved, int n, int m) {
     const Iterate *next = &scheme->next, *anchor = &scheme->anchor;
     /* Distances at the level of rounding carry no information, so each gets a floor. */
-    float primal = distance(next->s, anchor->s, n) + FLT_EPSILON * norm(next->s, n);
+    float primal = max_float(distance(next->s, anchor->s, n), moved) + FLT_EPSILON * norm(next->s, n);
     float dual = distance(next->z, anchor->z, m) + FLT_EPSILON * norm(next->z, m);
     float change = dual > 0 ? sqrtf(scheme->step_product) * primal / (dual * scheme->tau) : 1;
     return scheme->tau * powf(clamp(change, 1 / MAX_IMBALANCE, MAX_IMBALANCE), STEP_SMOOTHING);
 }
 
 /* Adapt tau after a check, and return whether the Halpern iteration should start or restart. */
-static bool adapt(Scheme *scheme, const Problem *problem, int64_t steps) {
+static bool adapt(Scheme *scheme, const Problem *problem, int64_t steps, float moved) {
     int n = problem->masked.frame->mixing.n, m = problem->masked.n;
     float root = sqrtf(scheme->tau);
     float primal = distance(scheme->next.s, scheme->start.s, n) / root;
@@ -162,7 +167,7 @@ static bool adapt(Scheme *scheme, const Problem *problem, int64_t steps) {
                   (float)scheme->age >= ARTIFICIAL_RESTART * (float)steps;
         scheme->last_residual = residual;
         if (restart)
-            scheme->tau = restarted_step(scheme, n, m), scheme->residual_at_restart = residual;
+            scheme->tau = restarted_step(scheme, moved, n, m), scheme->residual_at_restart = residual;
     }
     scheme->tau = min_float(scheme->tau, MAX_STEP * sqrtf(scheme->step_product));
     return restart;

@@ -1,4 +1,4 @@
-/* Simplex crossover: finish basis pursuit at a vertex, starting from a PDHG iterate.
+/* Simplex crossover: finish real basis pursuit at a vertex, starting from a PDHG iterate.
  *
  * With B a basis of m columns of F on the m observed nodes, and w the weights, a vertex is
  *
@@ -125,7 +125,7 @@ static void reset_basis(Simplex *x, const Problem *problem) {
     const MaskedOperator *op = &problem->masked;
     vec *room = x->inverse.values;
     x->problem = problem, x->m = op->observed, x->work = 0;
-    x->inverse = panels_for(x->m, x->m), x->inverse.values = room;
+    x->inverse = panels_for(x->m, x->m, 1), x->inverse.values = room;
     x->n = vectors_across(&x->inverse);
     clear(room, x->m * x->n);
     for (int i = 0; i < x->m; i++) {
@@ -133,7 +133,7 @@ static void reset_basis(Simplex *x, const Problem *problem) {
         x->counting[i] = i;
     }
     clear(x->y, x->n), clear(x->column, x->n), clear(x->costs, x->n);
-    gather(op, x->y, problem->job->y + problem->row * op->frame->nodes);
+    gather(op, x->y, signal_at(op->frame, problem->job->y, problem->row));
     copy(x->values, x->y, x->n);
 }
 

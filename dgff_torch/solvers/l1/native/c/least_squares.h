@@ -1,4 +1,4 @@
-/* The task LEAST_SQUARES: CGLS for the backward pass, as `cgls` in `linalg/cg.py`.
+/* The task LEAST_SQUARES: CGLS for the backward pass of a real problem.
  *
  * CGLS is conjugate gradients (Hestenes and Stiefel, 1952) on the normal equations. It finds the v
  * of least norm that minimises |T F^T v - b| on the observed nodes, and a u with v = mask F u. T
@@ -79,9 +79,9 @@ static void start_least_squares(Task *task) {
     int64_t first = task->row * op->frame->columns;
 
     set_mask(op, job->mask + task->row * job->nodes);
-    stripe_coefficients(mixing, t->active, job->active + first, 0);
-    stripe_coefficients(mixing, t->normal, job->normal + first, 0);
-    stripe_coefficients(mixing, t->residual, job->b + first, 0);
+    stripe_coefficients(mixing, t->active, job->active + first);
+    stripe_coefficients(mixing, t->normal, job->normal + first);
+    stripe_coefficients(mixing, t->residual, job->b + first);
     clear(t->u, k), clear(t->source, k), clear(t->correlation, mixing->n);
     clear(t->v, op->n), clear(t->direction, op->n);
     t->gradient_norm = INFINITY, t->goal = (float)job->tol * norm(t->residual, k), t->steps = 0;

@@ -1,9 +1,9 @@
 /* The masked operator A, which maps a spectrum to one signal's observed nodes.
  *
  * In general A is the observed rows of U, and a vector in observation space has an entry for each.
- * If U is unitary, such a vector is held as its own spectrum instead. Then A^T is the identity, and
+ * If U is unitary, such a vector is held as its own spectrum instead. Then A^H is the identity, and
  *
- *     A = U_observed^T U_observed = I - U_hidden^T U_hidden
+ *     A = U_observed^H U_observed = I - U_hidden^H U_hidden
  *
  * uses whichever rows are fewer. With 30% hidden, that is 30% of the work of products with U.
  *
@@ -23,16 +23,21 @@ typedef struct {
     Product product;
 } MaskedOperator;
 
+/* The vectors that hold a list of `count` entries, each with its parts side by side. */
+static int list_vectors(const Frame *frame, int count) {
+    return (int)ceil_div(frame->mixing.parts * count, LANES);
+}
+
 /* The most vectors that an array in observation space can need. */
 static int observation_vectors(const Frame *frame) {
-    return frame->unitary ? frame->mixing.n : (int)ceil_div(frame->nodes, LANES);
+    return frame->unitary ? frame->mixing.n : list_vectors(frame, frame->nodes);
 }
 
 static MaskedOperator reserve_masked(const Frame *frame, Arena *arena) {
     return (MaskedOperator){
         .frame = frame,
         .nodes = reserve(arena, frame->nodes, sizeof(int)),
-        .listed = reserve_vectors(arena, ceil_div(frame->nodes, LANES)),
+        .listed = reserve_vectors(arena, list_vectors(frame, frame->nodes)),
         .image = reserve_vectors(arena, frame->mixing.n),
     };
 }
@@ -45,7 +50,7 @@ static void set_mask(MaskedOperator *op, const float *mask) {
         seen += mask[i] != 0;
     }
     op->observed = observed;
-    op->n = op->frame->unitary ? op->frame->mixing.n : (int)ceil_div(observed, LANES);
+    op->n = op->frame->unitary ? op->frame->mixing.n : list_vectors(op->frame, observed);
 }
 
 static Product on_observed(const MaskedOperator *op, const vec *v, vec *t, vec *out) {
@@ -63,22 +68,26 @@ static bool fewer_are_hidden(const MaskedOperator *op) {
 }
 
 static vec *cleared_list(MaskedOperator *op, int count) {
-    clear(op->listed, (int)ceil_div(count, LANES));
+    clear(op->listed, list_vectors(op->frame, count));
     return op->listed;
 }
 
 /* List the observed entries of x, which has one for every node. */
 static void gather(const MaskedOperator *op, vec *to, const float *x) {
-    if (op->observed % LANES) to[op->observed / LANES] = ZERO;
-    for (int i = 0; i < op->observed; i++) floats(to)[i] = x[op->nodes[i]];
+    int parts = op->frame->mixing.parts;
+    if (op->observed) to[list_vectors(op->frame, op->observed) - 1] = ZERO;
+    for (int part = 0; part < parts; part++)
+        for (int i = 0; i < op->observed; i++)
+            floats(to)[parts * i + part] = x[parts * op->nodes[i] + part];
 }
 
 /* Convert x, which has an entry for every node, to q in observation space. With `back`, also
- * compute A^T q. For a unitary U, `back` must be NULL or q itself. */
+ * compute A^H q. For a unitary U, `back` must be NULL or q itself. */
 static void request_import(MaskedOperator *op, vec *q, vec *back, const float *x) {
     const Frame *frame = op->frame;
-    if (!frame->outer.values) {
-        stripe(q, op->n, x, frame->nodes, 1, 0);
+    if (frame->identity) {
+        const Mixing *mixing = &frame->mixing;
+        stripe(q, mixing->m, mixing->parts, x, frame->nodes, mixing->parts, 0);
         op->product = (Product){0};
     } else {
         vec *list = frame->unitary ? op->listed : q;
@@ -89,22 +98,25 @@ static void request_import(MaskedOperator *op, vec *q, vec *back, const float *x
 
 /* The reverse conversion. `finish_export` then writes q out with an entry for every node. */
 static void request_export(MaskedOperator *op, const vec *q) {
-    bool spectral = op->frame->unitary && op->frame->outer.values;
+    bool spectral = op->frame->unitary && !op->frame->identity;
     op->product =
         spectral ? on_observed(op, q, cleared_list(op, op->observed), NULL) : (Product){0};
 }
 
 static void finish_export(const MaskedOperator *op, float *x, vec *q) {
     const Frame *frame = op->frame;
-    if (!frame->outer.values) {
-        unstripe(x, frame->nodes, q, op->n);
+    int parts = frame->mixing.parts;
+    if (frame->identity) {
+        unstripe(x, frame->nodes, q, frame->mixing.m, parts);
         return;
     }
     const float *list = floats(frame->unitary ? op->listed : q);
-    for (int i = 0; i < frame->nodes; i++) x[op->nodes[i]] = i < op->observed ? list[i] : 0;
+    for (int part = 0; part < parts; part++)
+        for (int i = 0; i < frame->nodes; i++)
+            x[parts * op->nodes[i] + part] = i < op->observed ? list[parts * i + part] : 0;
 }
 
-/* q += A s and back = A^T q, once `finish_observing` has run. For a unitary U, back must be q. */
+/* q += A s and back = A^H q, once `finish_observing` has run. For a unitary U, back must be q. */
 static void request_observe(MaskedOperator *op, vec *q, vec *back, const vec *s) {
     if (!op->frame->unitary) {
         op->product = on_observed(op, s, q, back);

@@ -1,4 +1,4 @@
-/* Cache-blocked products with a subset R of a matrix's rows: t += R v, then out = R^T t.
+/* Cache-blocked products with a subset R of a matrix's rows: t += R v, then out = R^H t.
  *
  * Each signal has its own rows, so no work is spent on nodes that it does not need. The matrix is
  * cut into column panels that are narrow enough for their part of v or of out to stay in registers.
@@ -7,29 +7,29 @@
  */
 #pragma once
 
-#include "vectors.h"
+#include "entries.h"
 
 /* The most vectors across a panel. Ten sums keep the multipliers busy and fit in 16 registers. */
 #define MAX_SPAN 10
 
 typedef struct {
     vec *values; /* shape (panels, rows, span) */
-    int rows, panels, span;
+    int rows, panels, span, parts;
 } Panels;
 
 typedef struct {
     const int *rows; /* ascending, unless one block holds the whole matrix */
     int count;
     const vec *v; /* NULL leaves t as it is */
-    float *t;     /* an entry for each of `rows` */
+    float *t;     /* an entry for each of `rows`, with its parts side by side */
     vec *out;     /* NULL skips the second half */
     int from, to; /* the part of `rows` within the current block */
 } Product;
 
 /* The shape for a matrix, whose rows get padded to panels * span vectors. */
-static Panels panels_for(int rows, int columns) {
-    int vectors = (int)ceil_div(columns, LANES), panels = (int)ceil_div(vectors, MAX_SPAN);
-    return (Panels){NULL, rows, panels, (int)ceil_div(vectors, panels)};
+static Panels panels_for(int rows, int columns, int parts) {
+    int vectors = (int)ceil_div(columns, LANES), panels = (int)ceil_div(vectors, MAX_SPAN / parts);
+    return (Panels){NULL, rows, panels, parts * (int)ceil_div(vectors, panels), parts};
 }
 
 INLINE int vectors_across(const Panels *matrix) { return matrix->panels * matrix->span; }
@@ -38,7 +38,7 @@ INLINE vec *panel_of(const Panels *matrix, int panel) {
     return matrix->values + (int64_t)panel * matrix->rows * matrix->span;
 }
 
-/* The first entry of a column. Its entries lie span * LANES floats apart. */
+/* The first entry of a real column. Its entries lie span * LANES floats apart. */
 INLINE float *column_of(const Panels *matrix, int place) {
     int width = matrix->span * LANES;
     return floats(panel_of(matrix, place / width)) + place % width;
@@ -94,6 +94,37 @@ INLINE void add_rows(vec *out, const vec *panel, const int *rows, int count, con
     ACROSS (j, span) out[j] = held[j];
 }
 
+/* The same two for complex entries. `sums` then hold two vectors for each row. */
+INLINE void add_complex_dots(vec *sums, const vec *panel, const int *rows, int count, const vec *v,
+                             int span, bool first) {
+    vec held[MAX_SPAN];
+    ACROSS (j, span) held[j] = v[j];
+    for (int i = 0; i < count; i++) {
+        const vec *row = row_of(panel, rows[i], span);
+        Entries by_re = first ? (Entries){ZERO, ZERO} : load(sums, i, 2), by_im = {ZERO, ZERO};
+        ACROSS (j, span / 2) {
+            Entries u = load(row, j, 2), x = load(held, j, 2);
+            by_re = plus(by_re, scaled(u.re, x));
+            by_im = j ? plus(by_im, scaled(u.im, x)) : scaled(u.im, x);
+        }
+        store(sums, i, (Entries){by_re.re - by_im.im, by_re.im + by_im.re}, 2);
+    }
+}
+
+INLINE void add_complex_rows(vec *out, const vec *panel, const int *rows, int count, const float *t,
+                             int span, bool first) {
+    vec held[MAX_SPAN];
+    ACROSS (j, span) held[j] = first ? ZERO : out[j];
+    for (int i = 0; i < count; i++) {
+        const vec *row = row_of(panel, rows[i], span);
+        ACROSS (j, span / 2) {
+            Entries u = conjugate(load(row, j, 2));
+            store(held, j, add_multiple(load(held, j, 2), t[2 * i], t[2 * i + 1], u), 2);
+        }
+    }
+    ACROSS (j, span) out[j] = held[j];
+}
+
 /* Prefetch n vectors, which the hardware would not predict. */
 INLINE void prefetch(const vec *x, int n) {
     for (int at = 0; at < n * (int)sizeof(vec); at += CACHE_LINE)
@@ -103,7 +134,8 @@ INLINE void prefetch(const vec *x, int n) {
 /* Carry out the products on the rows from `top` to `bottom`. While several signals use one panel
  * in turn, each prefetches a part of the next. */
 INLINE void multiply_block(const Panels *matrix, Product *const *products, int count, vec *sums,
-                           int top, int bottom, int span) {
+                           int top, int bottom, int parts, int span) {
+    if (span % parts) return; /* no matrix has this shape, so no code is needed for it */
     int last = matrix->panels - 1, share = (bottom - top) * span / count;
     for (int panel = 0; panel <= last; panel++) {
         vec *own = sums;
@@ -113,27 +145,33 @@ INLINE void multiply_block(const Panels *matrix, Product *const *products, int c
             if (count > 1 && panel < last)
                 prefetch(panel_of(matrix, panel + 1) + top * span + k * share, share);
             int rows = p->to - p->from;
-            add_dots(own, panel_of(matrix, panel), p->rows + p->from, rows, p->v + panel * span,
-                     span, panel == 0);
-            own += rows;
+            const vec *values = panel_of(matrix, panel), *v = p->v + panel * span;
+            if (parts == 1) add_dots(own, values, p->rows + p->from, rows, v, span, panel == 0);
+            else add_complex_dots(own, values, p->rows + p->from, rows, v, span, panel == 0);
+            own += parts * rows;
         }
     }
     for (int k = 0; k < count; k++) {
         const Product *p = products[k];
         if (!p->v) continue;
-        for (int i = p->from, to = p->to; i < to; i++) p->t[i] += sum_of_lanes(*sums++);
+        for (int i = parts * p->from, to = parts * p->to; i < to; i++)
+            p->t[i] += sum_of_lanes(*sums++);
     }
     for (int panel = last; panel >= 0; panel--) { /* the last are still in cache */
         for (int k = 0; k < count; k++) {
             const Product *p = products[k];
             if (!p->out) continue;
-            add_rows(p->out + panel * span, panel_of(matrix, panel), p->rows + p->from,
-                     p->to - p->from, p->t + p->from, span, top == 0);
+            const vec *values = panel_of(matrix, panel);
+            const int *rows = p->rows + p->from;
+            const float *t = p->t + parts * p->from;
+            vec *out = p->out + panel * span;
+            if (parts == 1) add_rows(out, values, rows, p->to - p->from, t, span, top == 0);
+            else add_complex_rows(out, values, rows, p->to - p->from, t, span, top == 0);
         }
     }
 }
 
-/* Carry out products, `block` rows of the matrix at a time. `sums` has count * block vectors. */
+/* Carry out products, `block` rows at a time. `sums` has count * block * parts vectors. */
 static void multiply(const Panels *matrix, Product *const *products, int count, int block,
                      vec *sums) {
     for (int k = 0; k < count; k++) products[k]->to = 0;
@@ -145,11 +183,15 @@ static void multiply(const Panels *matrix, Product *const *products, int count, 
             while (to < p->count && p->rows[to] < bottom) to++;
             p->from = p->to, p->to = to;
         }
-        WITH_CONSTANT_SPAN(multiply_block, matrix, products, count, sums, top, bottom)
+        if (matrix->parts == 1) {
+            WITH_CONSTANT_SPAN(multiply_block, matrix, products, count, sums, top, bottom, 1)
+        } else {
+            WITH_CONSTANT_SPAN(multiply_block, matrix, products, count, sums, top, bottom, 2)
+        }
     }
 }
 
-/* One product by itself. `sums` has a vector for each row of the matrix. */
+/* One product by itself. `sums` has `parts` vectors for each row of the matrix. */
 static void multiply_one(const Panels *matrix, Product product, vec *sums) {
     multiply(matrix, &(Product *){&product}, 1, matrix->rows, sums);
 }
@@ -167,7 +209,7 @@ INLINE void add_to_rows(const Panels *matrix, const int *rows, int count, const 
     }
 }
 
-/* R += t v^T */
+/* R += t v^T, for a real matrix. */
 static void add_outer_product(const Panels *matrix, const int *rows, int count, const float *t,
                               const vec *v) {
     WITH_CONSTANT_SPAN(add_to_rows, matrix, rows, count, t, v)

@@ -2,7 +2,7 @@
  *
  * With step sizes tau and sigma = step_product / tau, a step from the spectrum s and the dual z is
  *
- *     a' = argmin sum(weights |a|) + |C a - (s - tau A^T z)|^2 / (2 tau),    s' = C a'
+ *     a' = argmin sum(weights |a|) + |C a - (s - tau A^H z)|^2 / (2 tau),    s' = C a'
  *     z' = prox(z + sigma (A (2 s' - s) - y))
  *
  * where prox(q) = q max(1 - sigma eps / |q|, 0), or q / (1 + sigma penalty) for the lasso. a' is
@@ -27,6 +27,8 @@
 /* Bounds on the number of sweeps in one step. */
 #define MIN_SWEEPS 3
 #define MAX_SWEEPS 20
+/* See `sliding`. More lengthens tau, which slows the fit. */
+#define SLIDING_WEIGHT 0.5f
 /* Steps between checks. Longer intervals spend less on checks, and more on needless steps. */
 #define RELAXED_INTERVAL 4
 #define HALPERN_INTERVAL 10
@@ -57,11 +59,11 @@ typedef struct {
 static Continuation finish_step;
 
 static float *row_of_z(const Problem *problem) {
-    return problem->job->z + problem->row * problem->job->nodes;
+    return signal_at(problem->masked.frame, problem->job->z, problem->row);
 }
 
 static float *row_of_a(const Problem *problem) {
-    return problem->job->a + problem->row * problem->masked.frame->columns;
+    return coefficients_at(problem->masked.frame, problem->job->a, problem->row);
 }
 
 static void store_dual(Task *task) {
@@ -70,10 +72,16 @@ static void store_dual(Task *task) {
     task->then = NULL;
 }
 
+/* Here tau applies to the spectrum C a. Report it as a step size for a. */
+static void report_step(const Problem *problem, float tau) {
+    float size = problem->masked.frame->norm;
+    problem->job->step[problem->row] = tau * size * size / (float)problem->job->squared_norm;
+}
+
 static void retire(Minimise *t) {
     Problem *problem = &t->problem;
     unstripe_coefficients(&problem->masked.frame->mixing, row_of_a(problem), t->a);
-    problem->job->step[problem->row] = t->scheme.tau;
+    report_step(problem, t->scheme.tau);
     problem->job->iterations[problem->row] = t->steps;
     request_export(&problem->masked, t->scheme.next.z);
     t->task.then = store_dual;
@@ -83,6 +91,15 @@ static void sweep(const Mixing *mixing, CoordinateDescent d, vec *residual, floa
     float goal = sweep_tol * sweep_tol * mixing_sweep(mixing, d, residual);
     for (int count = 2; count <= MAX_SWEEPS; count++)
         if (mixing_sweep(mixing, d, residual) <= goal && count >= MIN_SWEEPS) return;
+}
+
+/* The primal update for C = I, which is exact. */
+INLINE void shrink(CoordinateDescent d, const Iterate *start, float tau, int m, int parts) {
+    for (int j = 0; j < m; j++) {
+        Entries descent = scaled(splat(tau), load(start->correlation, j, parts));
+        Entries x = minus(load(start->s, j, parts), descent), base = load(d.base, j, parts);
+        store(d.a, j, soft_threshold_from(base, x, d.thresholds[j], parts), parts);
+    }
 }
 
 /* The primal update. It requests q = z / sigma - y + A (2 s' - s), in next.z. */
@@ -100,9 +117,7 @@ static void begin_step(Minimise *t) {
             work[j] = start->s[j] - next->s[j] - tau * start->correlation[j];
         sweep(mixing, d, work, t->scheme.relaxed ? RELAXED_SWEEP_TOL : HALPERN_SWEEP_TOL);
     } else {
-        for (int j = 0; j < n; j++)
-            d.a[j] = soft_threshold_from(d.base[j], start->s[j] - tau * start->correlation[j],
-                                         d.thresholds[j]);
+        WITH_CONSTANT_PARTS(mixing->parts, shrink, d, start, tau, mixing->m);
     }
     mixing_apply(mixing, next->s, d.a);
 
@@ -116,7 +131,7 @@ static void begin_step(Minimise *t) {
 /* Begin the steps up to the next check, which share one tau. */
 static void begin_run(Minimise *t) {
     const Problem *problem = &t->problem;
-    int k = coefficient_vectors(&problem->masked.frame->mixing);
+    int k = weight_vectors(&problem->masked.frame->mixing);
     scale(t->descent.thresholds, t->scheme.tau, problem->weights, k);
     int interval = t->scheme.relaxed ? RELAXED_INTERVAL : HALPERN_INTERVAL;
     t->until_check = (int)min_int(interval, problem->job->max_iter - t->steps);
@@ -133,6 +148,7 @@ static bool try_crossover(Minimise *t) {
     t->crossover_at = RETRY_FACTOR * t->steps;
     if (!solved) return false;
     t->steps += pivots;
+    problem->job->at_vertex[problem->row] = true;
     copy(t->a, t->simplex->a, coefficient_vectors(&op->frame->mixing));
     copy(t->scheme.next.s, vertex.s, vertex.n);
     return true;
@@ -155,6 +171,17 @@ static void move_base(Minimise *t) {
     clear(t->descent.a, k), clear(next->s, op->frame->mixing.n), clear(next->fit, op->n);
 }
 
+/* How far a has moved since the last restart, as far as that should lengthen tau.
+ *
+ * Moves within the null space of C leave s as it is. Real coefficients are tied along them, but
+ * complex ones of nearly equal phase must slide a long way down a slight slope, at a speed in
+ * proportion to tau. */
+static float sliding(const Minimise *t) {
+    const Mixing *mixing = &t->problem.masked.frame->mixing;
+    if (mixing->parts == 1 || !mixing->layers) return 0;
+    return SLIDING_WEIGHT * norm(t->descent.a, coefficient_vectors(mixing));
+}
+
 static void check(Minimise *t) {
     Verdict verdict = certify_iterate(t);
     t->close = verdict == CLOSE && t->scheme.relaxed;
@@ -164,7 +191,7 @@ static void check(Minimise *t) {
                (t->steps >= t->crossover_at && try_crossover(t))) {
         retire(t);
     } else {
-        if (adapt(&t->scheme, &t->problem, t->steps)) move_base(t), reset_anchor(&t->scheme);
+        if (adapt(&t->scheme, &t->problem, t->steps, sliding(t))) move_base(t), reset_anchor(&t->scheme);
         else next_iterate(&t->scheme);
         begin_run(t);
     }
@@ -217,12 +244,12 @@ static void start_warm(Task *task) {
     start_steps(t, true);
 }
 
-/* A warm start needs two more products: this one for A s, after that for A^T z. */
+/* A warm start needs two more products: this one for A s, after that for A^H z. */
 static void observe_warm_start(Task *task) {
     Minimise *t = (Minimise *)task;
     MaskedOperator *op = &t->problem.masked;
     const Iterate *next = &t->scheme.next;
-    stripe_coefficients(&op->frame->mixing, t->descent.a, row_of_a(&t->problem), 0);
+    stripe_coefficients(&op->frame->mixing, t->descent.a, row_of_a(&t->problem));
     mixing_apply(&op->frame->mixing, next->s, t->descent.a);
     request_observe(op, next->fit, NULL, next->s);
     task->then = start_warm;
@@ -243,7 +270,9 @@ static void load_start(Task *task) {
     int k = coefficient_vectors(&op->frame->mixing);
     clear(t->descent.base, k), clear(t->descent.a, k);
     copy(t->unfitted, t->problem.y, op->n);
-    if (any(row_of_a(&t->problem), op->frame->columns) || any(z, op->frame->nodes)) {
+    int parts = op->frame->mixing.parts;
+    if (t->problem.job->warm && (any(row_of_a(&t->problem), parts * op->frame->columns) ||
+                                 any(z, parts * op->frame->nodes))) {
         request_import(op, next->z, next->correlation, z);
         task->then = observe_warm_start;
     } else {
@@ -263,9 +292,10 @@ static void start_minimising(Task *task) {
     int64_t row = problem->row = task->row;
     problem->eps = job->eps[row], problem->penalty = job->penalty ? job->penalty[row] : 0;
     if (job->weights)
-        stripe_coefficients(mixing, problem->weights, job->weights + row * job->weights_stride, 1);
+        stripe_weights(mixing, problem->weights, job->weights + row * job->weights_stride);
     else
-        for (int j = 0; j < coefficient_vectors(mixing); j++) problem->weights[j] = ZERO + 1;
+        for (int j = 0; j < weight_vectors(mixing); j++) problem->weights[j] = ZERO + 1;
+    job->step[row] = 1 / sqrtf((float)job->squared_norm * (float)job->nodes); /* if it takes none */
     set_mask(op, job->mask + row * job->nodes);
     Iterate *points[] = {&t->scheme.start, &t->scheme.next, &t->scheme.anchor};
     for (int i = 0; i < 3; i++) *points[i] = iterate_in(points[i]->s, op);
@@ -274,7 +304,7 @@ static void start_minimising(Task *task) {
     bool pivots =
         t->simplex && problem->eps == 0 && 0 < m && m <= min_int(MAX_OBSERVED, mixing->width);
     t->steps = 0, t->crossover_at = pivots ? (int64_t)(STEPS_PER_OBSERVED * (float)m) : INT64_MAX;
-    request_import(op, problem->y, NULL, job->y + row * job->nodes);
+    request_import(op, problem->y, NULL, signal_at(op->frame, job->y, row));
     task->then = load_start;
 }
 

@@ -17,7 +17,7 @@ typedef struct {
     vec *s;           /* the spectrum C a */
     vec *z;           /* the dual variable, in observation space */
     vec *fit;         /* A s */
-    vec *correlation; /* A^T z, which for a unitary U is z itself */
+    vec *correlation; /* A^H z, which for a unitary U is z itself */
     int n;            /* the total number of vectors; the arrays above are contiguous */
 } Iterate;
 
@@ -41,21 +41,19 @@ typedef enum { FAR, CLOSE, SOLVED, INFEASIBLE, OVERFLOWED } Verdict;
 
 static bool is_unfinished(Verdict verdict) { return verdict == FAR || verdict == CLOSE; }
 
-/* Apply the stopping rule of `problem.py` to a and the point's z, given the misfit |A C a - y|.
- * `correlation` is scratch space for a set of coefficients. */
-static Verdict certify(const Problem *problem, const vec *a, float misfit, const Iterate *point,
-                       vec *correlation) {
+INLINE Verdict certify_entries(const Problem *problem, const vec *a, float misfit,
+                               const Iterate *point, vec *correlation, int parts) {
     const Job *job = problem->job;
     const Frame *frame = problem->masked.frame;
     const vec *weights = problem->weights;
-    int n = coefficient_vectors(&frame->mixing), m = problem->masked.n;
+    int n = weight_vectors(&frame->mixing), m = problem->masked.n;
     float tol = (float)job->tol, negligible = (float)job->negligible_weight;
 
     mixing_adjoint(&frame->mixing, correlation, point->correlation);
     vec costs = ZERO, worst = ZERO + 1;
     for (int j = 0; j < n; j++) {
-        correlation[j] = magnitude(correlation[j]);
-        costs += weights[j] * magnitude(a[j]);
+        correlation[j] = modulus(load(correlation, j, parts), parts);
+        costs += weights[j] * modulus(load(a, j, parts), parts);
         worst = max_vec(job->weights ? where(weights[j] > negligible, correlation[j] / weights[j])
                                      : correlation[j],
                         worst);
@@ -81,7 +79,7 @@ static Verdict certify(const Problem *problem, const vec *a, float misfit, const
     vec charges = ZERO, squares = ZERO, largest = ZERO;
     for (int j = 0; j < n; j++) {
         vec violation = positive_part(correlation[j] / scaling - weights[j]);
-        charges += violation * magnitude(a[j]);
+        charges += violation * modulus(load(a, j, parts), parts);
         squares += violation * violation;
         largest = max_vec(violation, largest);
     }
@@ -89,4 +87,12 @@ static Verdict certify(const Problem *problem, const vec *a, float misfit, const
     float dual_infeasibility = job->discount > 1 ? typical : largest_lane(largest);
     return max_float(gap + sum_of_lanes(charges) / gap_scale, dual_infeasibility) > tol ? CLOSE
                                                                                         : SOLVED;
+}
+
+/* Apply the stopping rule of `problem.py` to a and the point's z, given the misfit |A C a - y|.
+ * `scratch` is room for a set of coefficients. */
+static Verdict certify(const Problem *problem, const vec *a, float misfit, const Iterate *point,
+                       vec *scratch) {
+    int parts = problem->masked.frame->mixing.parts;
+    return WITH_CONSTANT_PARTS(parts, certify_entries, problem, a, misfit, point, scratch);
 }

@@ -8,6 +8,7 @@
 #include "least_norm.h"
 #include "least_squares.h"
 #include "pdhg.h"
+#include "saddle_point.h"
 
 /* A U of up to this many bytes stays in a core's own cache, so signals are solved one by one. */
 #define CACHED_BYTES 400000
@@ -25,6 +26,9 @@
 typedef struct {
     Task *tasks[MAX_TASKS];
     vec *sums;
+    Frame frame;   /* the scheduler's, but with a U of its own if the job has a stack of them */
+    int64_t owner; /* which of the stack that is */
+    vec *row;      /* room for a spectrum */
 } Worker;
 
 typedef struct {
@@ -36,16 +40,28 @@ typedef struct {
     int64_t next_row, next_worker; /* taken atomically */
 } Scheduler;
 
+static Task *reserve_task(const Job *job, const Frame *frame, Arena *arena, Simplex *simplex) {
+    switch (job->task) {
+    case MINIMISE: return reserve_minimise(job, frame, arena, simplex);
+    case LEAST_SQUARES: return reserve_least_squares(job, frame, arena);
+    case SADDLE_POINT: return reserve_saddle_point(job, frame, arena);
+    default: return reserve_least_norm(job, frame, arena);
+    }
+}
+
 static void init_worker(Worker *worker, const Scheduler *scheduler, Arena *arena) {
     const Job *job = &scheduler->job;
-    const Frame *frame = &scheduler->frame;
-    bool linear = job->task == MINIMISE && job->outer && !job->penalty;
+    Frame *frame = &worker->frame;
+    *worker = (Worker){.frame = scheduler->frame, .owner = -1};
+    if (job->owners) {
+        frame->outer.values = reserve_vectors(arena, job->nodes * frame->mixing.n);
+        worker->row = reserve_vectors(arena, frame->mixing.n);
+    }
+    bool linear = job->task == MINIMISE && is_stored(job) && job->parts == 1 && !job->penalty;
     Simplex *simplex = linear ? reserve_simplex(frame, arena) : NULL;
-    worker->sums = reserve_vectors(arena, job->outer ? scheduler->tasks * scheduler->block : 0);
+    worker->sums = reserve_vectors(arena, product_scratch(frame, scheduler->tasks, scheduler->block));
     for (int k = 0; k < scheduler->tasks; k++)
-        worker->tasks[k] = job->task == MINIMISE ? reserve_minimise(job, frame, arena, simplex)
-                           : job->task == LEAST_SQUARES ? reserve_least_squares(job, frame, arena)
-                                                        : reserve_least_norm(job, frame, arena);
+        worker->tasks[k] = reserve_task(job, frame, arena, simplex);
 }
 
 static void end(void *scheduler) { release(((Scheduler *)scheduler)->arena); }
@@ -54,13 +70,14 @@ static void *begin(const Job *job) {
     Arena arena = {0};
     Scheduler *scheduler = reserve(&arena, 1, sizeof(Scheduler));
     if (!scheduler) return NULL;
-    bool cached = !job->outer || job->nodes * job->width * (int64_t)sizeof(float) <= CACHED_BYTES;
+    int64_t bytes = job->nodes * job->width * job->parts * (int64_t)sizeof(float);
+    bool alone = !job->packed || !job->signals || bytes <= CACHED_BYTES;
     *scheduler = (Scheduler){
         .job = *job,
         .frame = frame_of(job, &arena),
         .workers = reserve(&arena, job->threads, sizeof(Worker)),
-        .tasks = cached ? 1 : (int)min_int(ceil_div(job->signals, job->threads), MAX_TASKS),
-        .block = cached ? (int)job->nodes : BLOCK_ROWS,
+        .tasks = alone ? 1 : (int)min_int(ceil_div(job->signals, job->threads), MAX_TASKS),
+        .block = alone ? (int)job->nodes : BLOCK_ROWS,
     };
     for (int w = 0; w < job->threads && !arena.failed; w++)
         init_worker(scheduler->workers + w, scheduler, &arena);
@@ -71,33 +88,38 @@ static void *begin(const Job *job) {
 }
 
 /* Give an idle task the next signal. Return whether there was one. */
-static bool refill(Scheduler *scheduler, Task *task) {
+static bool refill(Scheduler *scheduler, Worker *worker, Task *task) {
+    const int64_t *owners = scheduler->job.owners;
     if (__atomic_load_n(&scheduler->next_row, __ATOMIC_RELAXED) >= scheduler->job.signals)
         return false;
     task->row = __atomic_fetch_add(&scheduler->next_row, 1, __ATOMIC_RELAXED);
     if (task->row >= scheduler->job.signals) return false;
+    if (owners && owners[task->row] != worker->owner) {
+        worker->owner = owners[task->row];
+        pack_outer(&worker->frame, &scheduler->job, worker->owner, worker->row);
+    }
     task->start(task);
     return true;
 }
 
 static void run_worker(Scheduler *scheduler, Worker *worker) {
-    const Frame *frame = &scheduler->frame;
+    const Frame *frame = &worker->frame;
     for (int64_t work = 0; work < WORK_PER_CALL;) {
         Task *busy[MAX_TASKS];
         Product *products[MAX_TASKS];
         int count = 0;
         for (int k = 0; k < scheduler->tasks; k++) {
             Task *task = worker->tasks[k];
-            if (!task->then && !refill(scheduler, task)) continue;
+            if (!task->then && !refill(scheduler, worker, task)) continue;
             busy[count] = task;
             products[count++] = task->product;
         }
         if (!count) return;
-        if (frame->outer.values)
-            multiply(&frame->outer, products, count, scheduler->block, worker->sums);
+        multiply_by_outer(frame, products, count, scheduler->block, worker->sums);
         for (int k = 0; k < count; k++) {
-            work += 2 * (int64_t)products[k]->count * frame->mixing.width;
-            busy[k]->work = (int64_t)CONTINUATION_COST * (frame->columns + LANES);
+            int64_t parts = frame->mixing.parts, rows = frame->fourier ? 0 : products[k]->count;
+            work += 2 * parts * parts * rows * frame->mixing.width;
+            busy[k]->work = CONTINUATION_COST * parts * (frame->columns + LANES);
             busy[k]->then(busy[k]);
             work += busy[k]->work;
         }
@@ -135,4 +157,4 @@ static bool unfinished(void *shared) {
     return left;
 }
 
-const Kernel KERNEL = {LANES, begin, work, unfinished, end};
+const Kernel KERNEL = {LANES, packed_size, begin, work, unfinished, end};

@@ -13,6 +13,7 @@ typedef float quad __attribute__((vector_size(16)));
 #define INLINE static inline __attribute__((always_inline))
 
 #define CACHE_LINE 64
+#define TWO_PI 6.283185307179586
 
 static const vec ZERO = {0};
 
@@ -27,9 +28,13 @@ INLINE float sign(float x) { return (float)((x > 0) - (x < 0)); }
  * ratio, which share no structure with a frame. */
 static inline float probe(int i) { return 0.5f + (float)(2654435769u * (uint32_t)i) * 0x1p-32f; }
 
+INLINE vec splat(float x) { return x - ZERO; }
 INLINE float *floats(vec *x) { return (float *)x; }
 
 INLINE vec where(bits condition, vec x) { return (vec)(condition & (bits)x); }
+INLINE vec choose(bits condition, vec x, vec otherwise) {
+    return (vec)((condition & (bits)x) | (~condition & (bits)otherwise));
+}
 INLINE vec magnitude(vec x) { return (vec)((bits)x & INT32_MAX); }
 INLINE vec positive_part(vec x) { return where(x > 0, x); }
 
@@ -46,9 +51,10 @@ INLINE vec min_vec(vec a, vec b) {
     return result;
 }
 
-/* Soft-threshold base + x, and subtract base again, without rounding x to the precision of base. */
-INLINE vec soft_threshold_from(vec base, vec x, vec threshold) {
-    return min_vec(max_vec(-base, x - threshold), x + threshold);
+INLINE vec square_root(vec x) {
+    vec result;
+    for (int i = 0; i < LANES; i++) result[i] = sqrtf(x[i]);
+    return result;
 }
 
 INLINE float sum_of_lanes(vec x) {
