@@ -140,7 +140,8 @@ static float balanced_step(const Scheme *scheme, const Problem *problem, float p
 static float restarted_step(const Scheme *scheme, float moved, int n, int m) {
     const Iterate *next = &scheme->next, *anchor = &scheme->anchor;
     /* Distances at the level of rounding carry no information, so each gets a floor. */
-    float primal = max_float(distance(next->s, anchor->s, n), moved) + FLT_EPSILON * norm(next->s, n);
+    float primal = max_float(distance(next->s, anchor->s, n), moved);
+    primal += FLT_EPSILON * norm(next->s, n);
     float dual = distance(next->z, anchor->z, m) + FLT_EPSILON * norm(next->z, m);
     float change = dual > 0 ? sqrtf(scheme->step_product) * primal / (dual * scheme->tau) : 1;
     return scheme->tau * powf(clamp(change, 1 / MAX_IMBALANCE, MAX_IMBALANCE), STEP_SMOOTHING);
@@ -166,8 +167,10 @@ static bool adapt(Scheme *scheme, const Problem *problem, int64_t steps, float m
         restart = sufficient_decay || necessary_decay ||
                   (float)scheme->age >= ARTIFICIAL_RESTART * (float)steps;
         scheme->last_residual = residual;
-        if (restart)
-            scheme->tau = restarted_step(scheme, moved, n, m), scheme->residual_at_restart = residual;
+        if (restart) {
+            scheme->tau = restarted_step(scheme, moved, n, m);
+            scheme->residual_at_restart = residual;
+        }
     }
     scheme->tau = min_float(scheme->tau, MAX_STEP * sqrtf(scheme->step_product));
     return restart;

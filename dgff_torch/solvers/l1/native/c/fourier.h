@@ -52,7 +52,8 @@ static int best_split(int nodes, int offsets) {
     for (int outputs = 1; outputs <= nodes; outputs++) {
         if (nodes % outputs) continue;
         int rows = nodes / outputs, rest = rows, per_vector = STEP_COST + 4 * outputs;
-        for (int radix; rest > 1 && (radix = radix_of(rest)); rest /= radix) per_vector += 10 + 2 * radix;
+        for (int radix; rest > 1 && (radix = radix_of(rest)); rest /= radix)
+            per_vector += 10 + 2 * radix;
         double cost = (double)rows * (per_vector * (double)ceil_div(offsets * outputs, LANES) +
                                       4.0 * offsets * outputs * (double)ceil_div(outputs, LANES));
         if (rest == 1 && cost < least) least = cost, best = outputs;
@@ -78,7 +79,8 @@ static void fill_tables(const Fourier *f, const Job *job) {
     clear(f->twiddles, 2 * f->rows * f->wide);
     clear(f->forward, 2 * f->inputs * f->narrow), clear(f->inverse, 2 * f->outputs * f->wide);
     for (int column = 0; column < f->inputs; column++) {
-        double k = column % f->outputs + job->offsets[column / f->outputs], size = (double)job->nodes;
+        double k = column % f->outputs + job->offsets[column / f->outputs];
+        double size = (double)job->nodes;
         for (int row = 0; row < f->rows; row++)
             set_phasor(f->twiddles + 2 * row * f->wide, column, 1 / sqrt(size), row * k / size);
         for (int n2 = 0; n2 < f->outputs; n2++) {

@@ -191,7 +191,8 @@ static void check(Minimise *t) {
                (t->steps >= t->crossover_at && try_crossover(t))) {
         retire(t);
     } else {
-        if (adapt(&t->scheme, &t->problem, t->steps, sliding(t))) move_base(t), reset_anchor(&t->scheme);
+        bool restart = adapt(&t->scheme, &t->problem, t->steps, sliding(t));
+        if (restart) move_base(t), reset_anchor(&t->scheme);
         else next_iterate(&t->scheme);
         begin_run(t);
     }

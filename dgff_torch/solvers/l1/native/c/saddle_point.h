@@ -61,7 +61,8 @@ static void store_solution(Task *task) {
 static void choose_direction(Task *task) {
     SaddlePoint *t = (SaddlePoint *)task;
     finish_jacobian(t, t->gradient);
-    float gradient_norm = norm(t->gradient, t->length), residual_norm = norm(t->residual, t->length);
+    float gradient_norm = norm(t->gradient, t->length);
+    float residual_norm = norm(t->residual, t->length);
     bool running =
         residual_norm > t->goal && gradient_norm > (float)task->job->gradient_tol * residual_norm;
     if (!running || t->steps++ >= task->job->max_iter) {

@@ -59,7 +59,8 @@ static void init_worker(Worker *worker, const Scheduler *scheduler, Arena *arena
     }
     bool linear = job->task == MINIMISE && is_stored(job) && job->parts == 1 && !job->penalty;
     Simplex *simplex = linear ? reserve_simplex(frame, arena) : NULL;
-    worker->sums = reserve_vectors(arena, product_scratch(frame, scheduler->tasks, scheduler->block));
+    int scratch = product_scratch(frame, scheduler->tasks, scheduler->block);
+    worker->sums = reserve_vectors(arena, scratch);
     for (int k = 0; k < scheduler->tasks; k++)
         worker->tasks[k] = reserve_task(job, frame, arena, simplex);
 }
