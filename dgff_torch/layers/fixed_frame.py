@@ -21,7 +21,7 @@ from ..solvers import l1
 from ..solvers.l1 import native
 from ..solvers.l1.fast_path import FixedOperator
 from ..solvers.l1.problem import FLOAT32_TOL, Problem
-from ..storage.storable import Storable, name_of
+from ..storage.storable import name_of
 from .arguments import Terms, noise_radius
 
 # A frame whose tensors hold more numbers than this takes too long to compare, and gains nothing.
@@ -114,17 +114,20 @@ def _fixed_operator(frame: Frame, y: Tensor) -> FixedOperator | None:
         _prepared[frame] = _Prepared(state)
         return None
     if (y.dtype, lanes) not in prepared.operators:
-        with torch.no_grad():  # its own copy, which the frame's later changes cannot reach
-            tree, tensors = flatten(operator_for(frame, y))
-            operator = tree.unflatten([x.clone() for x in tensors]) if tensors else None
-            suits = operator is not None and FixedOperator.suits(operator)
+        with torch.no_grad():
+            operator = operator_for(frame, y)
+            tree, tensors = flatten(operator)
+            if tensors:  # make a copy, which the frame's later changes cannot reach
+                operator = tree.unflatten([x.clone() for x in tensors])
+            suits = FixedOperator.suits(operator)
             prepared.operators[y.dtype, lanes] = FixedOperator(operator) if suits else None
     return prepared.operators[y.dtype, lanes]
 
 
 def _collect_state(module: nn.Module, state: list[Any]) -> bool:
     """List the stored fields of a module tree. Return whether they are all that it depends on."""
-    if not isinstance(module, Storable) or (names := _field_names(type(module))) is None:
+    kind: Any = type(module)
+    if (names := _field_names(kind)) is None:
         return False
     for name in names:
         if name == "graph" and not getattr(module, "varies", True):
@@ -143,7 +146,7 @@ def _collect_state(module: nn.Module, state: list[Any]) -> bool:
 
 
 @functools.cache
-def _field_names(kind: type[Storable]) -> tuple[str, ...] | None:
+def _field_names(kind: type) -> tuple[str, ...] | None:
     """The stored fields of one of the package's own classes, or None for any other class."""
     if name_of(kind) is None:
         return None
