@@ -92,8 +92,10 @@ def norm(x: Tensor) -> Tensor:
 
 
 def modulus(x: Tensor) -> Tensor:
-    """|x|, for entries whose squares are in range. It is several times as fast as complex `abs`."""
-    return x.real.square().addcmul_(x.imag, x.imag).sqrt_() if x.is_complex() else x.abs()
+    """|x|, for entries whose squares are in range. On a CPU it is faster than complex `abs`."""
+    if x.is_complex() and x.is_cpu:
+        return x.real.square().addcmul_(x.imag, x.imag).sqrt_()
+    return x.abs()
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:

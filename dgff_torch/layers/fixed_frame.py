@@ -52,7 +52,7 @@ def recover(frame: Frame, y: Any, mask: Any, terms: Terms, settings: l1.Settings
     eps, penalty, _, noise = terms
     if not _is_level(eps, y, False) or not (penalty is None or _is_level(penalty, y, True)):
         return None
-    if penalty is not None and (noise or isinstance(eps, Tensor) or eps):
+    if penalty is not None and (noise or (eps.any() if isinstance(eps, Tensor) else eps)):
         return None
     with torch.inference_mode():  # which makes small operations quicker
         observed = y == y if mask is None else (y == y).logical_and_(mask)

@@ -9,6 +9,7 @@ Products:
     operators.py     the `Operator` interface, with dense and factored frames
     structured.py    Kronecker products, stacked operators, and DFT and DCT frames by FFT
     chebyshev.py     Chebyshev series: fitting, Jackson damping and the recurrences
+    chebyshev_bank.py  a bank of them with fused derivatives, for a layer that trains it
 
 Linear systems:
     cg.py            preconditioned conjugate gradients, iterative refinement and CGLS

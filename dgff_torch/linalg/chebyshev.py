@@ -140,7 +140,7 @@ def chebyshev_series(matrix: CSRMatrix, coefficients: Tensor, x: Tensor) -> Tens
     first = x.mT.clone(memory_format=torch.contiguous_format)
     weights = coefficients.mT[..., None, None]
     if not _can_work_in_place(matrix, x, coefficients):
-        terms = _recurrence(first, matrix.matmul(first), matrix.matmul, len(weights))
+        terms = recurrence(first, matrix.matmul(first), matrix.matmul, len(weights))
         total = weights[0] * next(terms)
         for weight in weights[1:]:
             total = torch.addcmul(total, weight, next(terms))
@@ -224,7 +224,7 @@ def _bernstein_to_chebyshev(degree: int) -> list[list[float]]:
 
 def apply_by_matvec(series: Tensor, matvec: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """Re h(t) x for each series h, shape (F, *x.shape). `matvec` applies the linear map t."""
-    terms = torch.stack([*_recurrence(x, matvec(x), matvec, series.shape[1])])
+    terms = torch.stack([*recurrence(x, matvec(x), matvec, series.shape[1])])
     return product(series, terms.real.flatten(1)).unflatten(1, x.shape)
 
 
@@ -247,15 +247,15 @@ def divided_differences(series: Tensor, t: Tensor) -> Tensor:
     The right side has no division, so it stays accurate for close eigenvalues.
     """
     degree, ones = series.shape[1] - 1, torch.ones_like(t)
-    left = torch.stack([*_recurrence(ones, 2 * t, t.mul, degree)]).permute(1, 2, 0)
-    right = torch.stack([*_recurrence(ones, t, t.mul, degree)]).transpose(0, 1)
+    left = torch.stack([*recurrence(ones, 2 * t, t.mul, degree)]).permute(1, 2, 0)
+    right = torch.stack([*recurrence(ones, t, t.mul, degree)]).transpose(0, 1)
     k = torch.arange(degree, device=t.device)
     hankel = pad(series, (0, degree))[:, k[:, None] + k + 1] * torch.where(k == 0, 1, 2)
     mixed = product(left, hankel.transpose(0, 1).flatten(1)).view(len(t), -1, degree)
     return product(mixed, right).unflatten(1, (t.shape[1], len(series)))
 
 
-def _recurrence(
+def recurrence(
     previous: Tensor, current: Tensor, matvec: Callable[[Tensor], Tensor], count: int
 ) -> Iterator[Tensor]:
     """`count` terms of p_(k+1) = 2 t p_k - p_(k-1). Starting at 1 and t gives T; at 1 and 2t, U."""

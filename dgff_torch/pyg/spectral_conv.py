@@ -2,12 +2,13 @@
 
 With A = I - L the normalised adjacency of `normalized_adjacency.py`, and features X,
 
-    Y = sum_j h_j(A) X W_j^T + G(X W_G^T) + bias,    h_j(A) = sum_k c_jk A^k.
+    Y = sum_j h_j(A) X W_j^T + G(X W_G^T) + bias,    h_j(A) = sum_k c_jk T_k(A).
 
-One such polynomial is the generalised PageRank of Chien et al. The three of a bank share their
-`order` sparse products, which act on whichever of X and Y is narrower. G is the optional filter of
-`global_filter.py`. A directed layer adds the real and imaginary parts of H X and H^2 X, each with
-its own W_j, where H is the magnetic adjacency, as in MagNet (Zhang et al.).
+The T_k are the Chebyshev polynomials. The three h_j start as I, A and personalised PageRank, whose
+coefficients Chien et al. train in the same way. They share their `order` sparse products, which act
+on whichever of X and Y is narrower. G is the optional filter of `global_filter.py`. A directed
+layer adds the real and imaginary parts of H X and H^2 X, each with its own W_j, where H is the
+magnetic adjacency, as in MagNet (Zhang et al.).
 
 References:
     Chien, Peng, Li and Milenkovic (2021), "Adaptive Universal Generalized PageRank Graph Neural
@@ -23,6 +24,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
+from numpy.polynomial.chebyshev import poly2cheb
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch_geometric.data import Data
@@ -31,7 +33,7 @@ from .. import _checks
 from .._autodiff import full_precision
 from .._tensors import working_dtype
 from ..graphs import edges
-from ..linalg.horner import analysis, synthesis
+from ..linalg.chebyshev_bank import analysis, synthesis
 from ..linalg.matmul import product
 from ..linalg.sparse import CSRMatrix
 from ..storage import kinds
@@ -80,7 +82,8 @@ class SpectralConv(GraphLayer, stored_as="pyg.SpectralConv"):
         bias: Add a learnable bias.
 
     Attributes:
-        response: The coefficients of each `h_j` in the powers of `I - L`, shape (3, order + 1).
+        response: The coefficients of each `h_j` in the Chebyshev polynomials of `I - L`, shape
+            (3, order + 1). Coefficient k is held times `1 + k / 2`, so that it learns more slowly.
         log_rates: For each output channel, the logarithm of the rate at which the global filter
             falls with frequency, or None.
         q: The charge, or None. An edge that runs only one way turns the phase by `2 pi q`.
@@ -180,7 +183,8 @@ class SpectralConv(GraphLayer, stored_as="pyg.SpectralConv"):
         q = None if self.q is None else self.q.to(dtype)
         exponent = None if self.tempering is None else (-4 * self.tempering.to(dtype)).sigmoid()
         maps = self.weight.to(dtype).view(self.out_channels, -1, self.in_channels)
-        filters = self.response.to(dtype), maps, q, exponent, rates, self.num_vectors
+        series = self.response.to(dtype) / _degree_scales(self.order, x.device)
+        filters = series, maps, q, exponent, rates, self.num_vectors
         call = _Convolution(x.to(dtype), index, weight, *filters)
         return self._finish(run_as_one_node(call)[0].to(linear_dtype(x)), targets)
 
@@ -228,11 +232,18 @@ def _magnetic_hops(order: int) -> int:
     return min(order, 2)
 
 
+def _degree_scales(order: int, device: torch.device) -> Tensor:
+    """1 + k / 2. Without these scales the high degrees would soon fit a small graph's noise."""
+    return 1 + torch.arange(order + 1, device=device) / 2
+
+
 def _initial_response(order: int) -> Tensor:
-    """The coefficients of I, A and personalised PageRank."""
-    k = torch.arange(order + 1)
-    pagerank = (1 - _TELEPORT) ** k * torch.where(k < order, _TELEPORT, 1)
-    return torch.cat([torch.eye(2, order + 1), _PAGERANK_GAIN * pagerank[None]])
+    """The scaled coefficients of I, A and personalised PageRank."""
+    in_powers = [(1 - _TELEPORT) ** k * (_TELEPORT if k < order else 1) for k in range(order + 1)]
+    pagerank = torch.tensor((_PAGERANK_GAIN * poly2cheb(in_powers)).tolist())
+    pagerank = nn.functional.pad(pagerank, (0, order + 1 - len(pagerank)))
+    series = torch.cat([torch.eye(2, order + 1), pagerank[None]])
+    return series * _degree_scales(order, series.device)
 
 
 @dataclass
@@ -286,7 +297,7 @@ class _Convolution(LayerCall):
         out = _polynomial_bank(matrix, self.response, self.maps[:, :count], x)
         if magnetic is not None:
             hops = _magnetic_hops(self.response.shape[1] - 1)
-            powers = torch.eye(hops + 1, dtype=x.dtype, device=x.device)[1:]
+            powers = x.new_tensor([[0, 1, 0], [0.5, 0, 0.5]])[:hops, : hops + 1]  # H and H^2
             out = out + _polynomial_bank(magnetic, powers, self.maps[:, count:][:, : 2 * hops], x)
         if self.rates is not None:
             out = out + global_filter(

@@ -32,9 +32,9 @@ def test_the_eigensolvers_choices_change_nothing(name, monkeypatch):
     def scrambled(matrix):
         """Other signs and phases, and another basis inside each repeated eigenvalue."""
         values, vectors = eigh(matrix)
-        together = (values[:, None] - values).abs() < 1e-12
+        together = (values[..., None] - values[..., None, :]).abs() < 1e-12
         turn = torch.linalg.qr(randn(*matrix.shape, dtype=matrix.dtype) * together).Q
-        return values, vectors @ turn * (-1) ** torch.arange(len(values))
+        return values, vectors @ turn * (-1) ** torch.arange(values.shape[-1])
 
     monkeypatch.setattr(torch.linalg, "eigh", scrambled)
     for basis, matrix in zip(bases(graph), expected, strict=True):

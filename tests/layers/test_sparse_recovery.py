@@ -47,7 +47,8 @@ def test_scale_free(scale, form):
 
 
 @pytest.mark.parametrize("mask", [MASK, None])
-def test_a_warm_start_saves_steps(mask):
+def test_a_warm_start_saves_steps(mask, monkeypatch):
+    monkeypatch.setenv("DGFF_KERNEL", "0")  # its steps are of another kind, and have their own test
     layer = dg.SparseRecovery(FRAME, eps=0.1, tol=1e-8)
     cold = layer.solve(Y, mask)
     assert layer.solve(Y, mask, init=cold).iterations.max() == 0
@@ -58,7 +59,8 @@ def test_a_warm_start_saves_steps(mask):
     )
 
 
-def test_one_warning_names_the_remedy_and_the_rest_of_the_batch_is_unharmed():
+def test_one_warning_names_the_remedy_and_the_rest_of_the_batch_is_unharmed(monkeypatch):
+    monkeypatch.setenv("DGFF_KERNEL", "0")  # it would solve them all within 200 steps
     graph, y, mask, eps = weather(6, 0.05)
     frame, eps = dg.LiDGFF(graph), eps * torch.tensor([0, 0, 1, 1, 1, 1])
     with pytest.warns(dg.ConvergenceWarning, match="2 of 6.*max_iter") as caught:

@@ -43,7 +43,10 @@ def by_definition(conv, x, index, weight=None):
         torch.linalg.matrix_power,
     )
     a = normalized_adjacency(index, weight, len(x), None, exponent)
-    bands = [sum(c * power(a, k) for k, c in enumerate(row)) @ x for row in conv.response]
+    values, vectors = torch.linalg.eigh(a)
+    k = torch.arange(conv.order + 1)[:, None]
+    gains = conv.response @ (torch.cos(k * values.detach().clamp(-1, 1).acos()) / (1 + k / 2))
+    bands = [vectors * gain @ vectors.T @ x for gain in gains]
     if conv.directed:
         h = normalized_adjacency(index, weight, len(x), conv.q, exponent)
         for k in range(1, min(conv.order, 2) + 1):
@@ -154,6 +157,17 @@ def test_each_sample_may_have_its_own_weights(num_vectors):
             mapped(weights)
     else:
         assert_close(mapped(weights), torch.stack(expected[:3]))
+
+
+@pytest.mark.parametrize("order", [1, 8, 60])
+def test_the_filters_start_as_the_identity_the_adjacency_and_pagerank(order):
+    conv, a = SpectralConv(1, 3, order), normalized_adjacency(*GRAPH, 7)
+    conv.weight.data, x = torch.eye(3), DATA.x[:, :1]
+    pagerank = x
+    for _ in range(order):
+        pagerank = 0.1 * x + 0.9 * a @ pagerank
+    expected = torch.cat([x, a @ x, 3 * pagerank], 1)
+    assert_close(conv(x.float(), *GRAPH), expected.float())
 
 
 def test_only_a_directed_layer_sees_the_edges_reversed():

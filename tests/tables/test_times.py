@@ -118,7 +118,7 @@ def test_the_zone_can_be_named():
     )
     write("in.csv", melted(at(local)).to_csv(index=False))
     assert_reads(understand(timezone="America/Santiago"))
-    with pytest.raises(ValueError, match="Mars/Olympus' is unknown"):
+    with pytest.raises(ValueError, match="Mars/Olympus is unknown"):
         understand(timezone="Mars/Olympus")
 
 

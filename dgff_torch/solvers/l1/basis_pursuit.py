@@ -211,9 +211,7 @@ def _by_tolerance(
     for count in decades.unique().tolist():
         order.append(rows := (decades == count).nonzero()[:, 0])
         part = operator.take(rows), problem.take(rows), init and (init[0][rows], init[1][rows])
-        groups.append(
-            _minimise_and_select(*part, settings.with_tol(settings.tol / 10**count), coefficients)
-        )
+        groups.append(_minimise_and_select(*part, settings, coefficients, count))
     inverse = torch.cat(order).argsort()
     return [torch.cat(parts)[inverse] for parts in zip(*groups, strict=True)]
 
@@ -224,14 +222,24 @@ def _minimise_and_select(
     init: tuple[Tensor, Tensor] | None,
     settings: Settings,
     coefficients: bool,
+    decades: int = 0,
 ) -> list[Tensor]:
-    """The results of `_l1_minimise`, for rows that share one tolerance."""
+    """The results of `_l1_minimise`, with the tolerance lowered by `decades` powers of ten."""
     basis = None
     if settings.method != "paper" and (parts := spectral_factors(operator, problem)):
         basis, operator = parts
         problem = dataclasses.replace(problem, y=to_spectrum(basis, problem.y))
         init = init and (init[0], basis.adjoint(init[1]))
     point, untied = minimise(operator, problem, init, settings.with_tol(TOL_MARGIN * settings.tol))
+    for k in range(1, decades + 1):
+        # What is left to find is ten times smaller each time, and so must the primal steps be.
+        settings, taken = (
+            Settings(settings.tol / 10, settings.max_iter, settings.method, 0.1**k),
+            point.iterations,
+        )
+        stricter = settings.with_tol(TOL_MARGIN * settings.tol)
+        point, untied = minimise(operator, problem, (point.a, point.z), stricter)
+        point.iterations += taken
     optimum = Optimum(operator, problem, point, settings, untied)
     before_selection = point.a
     point.a = for_signal = min_norm.select_min_norm_signal(optimum)

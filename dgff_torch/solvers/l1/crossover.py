@@ -24,11 +24,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._memory import rows_at_once
 from ..._tensors import norm, to_float64
 from ...linalg.operators import Operator, start_vector
 from .min_norm import OptimalFace, least_norm_newton
 from .pdhg import CheckSchedule
-from .problem import Batched, Iterate, Problem, Settings, certify
+from .problem import Batched, Iterate, Problem, Settings, batches, certify
 
 # The first basis is chosen among m + _EXTRA_CANDIDATES columns. More make it likelier that m of
 # them are independent, and make the factorisation dearer.
@@ -54,6 +55,8 @@ _MIN_SIGNAL_CHANGE = 1e-2
 # coincide on the observed nodes, the first basis may be singular, and B^-1 keeps an error of about
 # 1% after pivots have repaired the basis.
 _REFINEMENT_STEPS = 4
+# The most entries of Gram matrices that `refine_vertices` holds at a time.
+_REFINED_ENTRIES = 2**20
 
 
 @dataclass
@@ -322,3 +325,25 @@ def _dual(operator: Operator, vertex: Vertex, gradient: Tensor) -> Tensor:
 def _matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Multiply each row's matrix by its vector."""
     return torch.bmm(vectors[:, None], matrices.mT)[:, 0]
+
+
+def refine_vertices(operator: Operator, problem: Problem, a: Tensor, rows: Tensor) -> None:
+    """Restore the fit of some rows of a in place, by least squares on their active columns.
+
+    This takes a vertex that was found in float32 to the accuracy of float64.
+    """
+    columns, width = operator.matrix().mT.flatten(0, -2), min(operator.rows, operator.columns)
+    for batch in batches(
+        operator, rows, rows_at_once(a.device, _REFINED_ENTRIES, operator.rows**2)
+    ):
+        part, mask, own = operator.take(batch), problem.mask[batch], a[batch]
+        sizes, chosen = own.abs().topk(width)
+        active = (
+            columns[part.places(chosen, operator.columns)] * mask[:, None] * (sizes > 0)[..., None]
+        )
+        gram = active @ active.mT + (sizes == 0).diag_embed()
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        change = torch.cholesky_solve(
+            active @ (problem.y[batch] - part.apply(own))[..., None], factor
+        )
+        a[batch] = own.scatter_add(-1, chosen, change[..., 0].masked_fill(failed[:, None] > 0, 0))

@@ -53,6 +53,10 @@ _CROSSOVER_MAX_COLUMNS = 4096
 # The most entries of basis inverses to hold at a time. Fewer save memory, and take more calls.
 _CROSSOVER_ENTRIES = 2**22
 
+# Up to this number of nodes, the kernel's vertices are refined to float64 for float64 signals. That
+# costs little there, and finite differences of small problems then work at any tolerance.
+_REFINED_MAX_NODES = 64
+
 # Rows that float32 has not solved after this many steps continue in float64.
 _FLOAT32_STEPS = 4000
 # The l1 kernel's steps are cheaper and stall later. It may take a quarter of max_iter, clamped to
@@ -129,7 +133,14 @@ def _run_kernel(
         a, z = (
             torch.where(iterations > 0, new, old) for new, old in zip((a, z), init, strict=True)
         )
+    refine_if_small(operator, problem, a, at_vertex)
     return Iterate(a, z, step, iterations, *certify(operator, problem, a, z)), at_vertex
+
+
+def refine_if_small(operator: Operator, problem: Problem, a: Tensor, at_vertex: Tensor) -> None:
+    """Make the kernel's vertices exact in place, for float64 signals on a small frame."""
+    if operator.dtype == torch.float64 and operator.rows <= _REFINED_MAX_NODES and at_vertex.any():
+        crossover.refine_vertices(operator, problem, a, at_vertex[:, 0].nonzero()[:, 0])
 
 
 def _run_stages(
@@ -145,7 +156,8 @@ def _run_stages(
     else:
         relaxed_rows = _rows_to_relax(operator, problem)
         initial_step = _CAUTIOUS_INITIAL_STEP if warm else _relaxed_variant(operator).initial_step
-        factor = torch.where(relaxed_rows, initial_step, _CAUTIOUS_INITIAL_STEP).to(point.step)
+        steps = (settings.step_scale * step for step in (initial_step, _CAUTIOUS_INITIAL_STEP))
+        factor = torch.where(relaxed_rows, *steps).to(point.step)
         point.step = torch.where(point.iterations > 0, point.step, point.step * factor)
         plan = _plan(operator, problem, relaxed_rows, settings)
     precision_changed = False

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...linalg.operators import Dense, Operator, Product
 from . import min_norm, native
 from .basis_pursuit import TOL_MARGIN, normalise
-from .dispatch import kernel_settings
+from .dispatch import kernel_settings, refine_if_small
 from .offsets import has_large_offset
 from .problem import Iterate, Optimum, Problem, Settings, certify_fit, is_fully_observed
 
@@ -25,7 +25,6 @@ class FixedOperator:
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
         self._packed = native.PackedFrame(operator)
-        self._prepared = operator.prepare(1)
         self._searches_for_ties = min_norm.needs_search(operator)
 
     @staticmethod
@@ -45,8 +44,10 @@ class FixedOperator:
             return None
         stricter = settings.with_tol(TOL_MARGIN * settings.tol)
         proposal = native.minimise(self._packed, problem, None, kernel_settings(stricter))
+        refine_if_small(operator, problem, proposal.a, proposal.at_vertex)
         # F a is computed as `solve` computes it, so that both paths round the result alike.
-        fitted, correlation = operator.apply(proposal.a), self._prepared.adjoint(proposal.z)
+        fitted = operator.apply(proposal.a)
+        correlation = operator.prepare(len(fitted)).adjoint(proposal.z)
         certificate = certify_fit(problem, proposal.a, proposal.z, fitted, correlation)
         if not float(torch.maximum(certificate.residual, certificate.gap).max()) <= stricter.tol:
             return None

@@ -69,11 +69,13 @@ class Settings(PyTreeNode):
         tol: A row is solved when its relative residual and duality gap are both at most `tol`.
         max_iter: The limit on a row's iterations, counted over all stages.
         method: One of `METHODS`.
+        step_scale: A factor on the tensor loop's first step size, for a start that is very close.
     """
 
     tol: float
     max_iter: int
     method: str
+    step_scale: float = 1.0
 
     @classmethod
     def checked(cls, tol: float, max_iter: int, method: str = "auto") -> Settings:
@@ -86,11 +88,11 @@ class Settings(PyTreeNode):
 
     def capped(self, steps: int) -> Settings:
         """Return these settings with `max_iter` at most `steps`."""
-        return Settings(self.tol, min(self.max_iter, steps), self.method)
+        return Settings(self.tol, min(self.max_iter, steps), self.method, self.step_scale)
 
     def with_tol(self, tol: float) -> Settings:
         """Return these settings with another tolerance."""
-        return Settings(tol, self.max_iter, self.method)
+        return Settings(tol, self.max_iter, self.method, self.step_scale)
 
 
 def needed_dtype(tol: float, dtype: torch.dtype) -> torch.dtype:

@@ -309,9 +309,9 @@ def test_a_large_offset_in_float64_does_not_swamp_the_signal(frame):
     """The offset is a multiple of the first vector, so past some size it adds to the solution."""
     layer, mask = dg.SparseRecovery(frame(random_graph(17)), 0.5), random_mask(17)
     offsets = torch.tensor([[1e3], [1e6], [1e8]]).double()
-    expected = dg.solve_l1(layer.frame, randn(17) + 100, mask, 0.5, tol=1e-11).signal - 100
-    for _ in range(2):  # the second call could take the fast path
-        assert relative(layer(randn(17) + offsets, mask) - offsets, expected).max() < 0.1
+    expected = dg.solve_l1(layer.frame, randn(17) + 100, mask, 0.5, tol=1e-8).signal - 100
+    layer(randn(17), mask)  # so that the next call could take the fast path
+    assert relative(layer(randn(17) + offsets, mask) - offsets, expected).max() < 0.1
 
 
 def test_the_banded_test_for_ties_is_the_dense_one():

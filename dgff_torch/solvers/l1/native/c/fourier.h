@@ -150,7 +150,8 @@ INLINE void small_dft(Entries *x, const float *roots, float sign, int radix) {
 
 /* Multiply row r by root r * j of the stage, or with `sign` -1 by its conjugate. */
 INLINE void twist(Entries *x, const Stage *stage, int j, float sign, int radix) {
-    ACROSS (r, radix - 1) {
+    int others = radix - 1;
+    ACROSS (r, others) {
         const float *w = stage->roots + 2 * (r + 1) * j;
         Entries root = {splat(w[0]), splat(w[1])};
         x[r + 1] = times(sign > 0 ? root : conjugate(root), x[r + 1], 2);

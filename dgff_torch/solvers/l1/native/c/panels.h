@@ -98,11 +98,12 @@ INLINE void add_rows(vec *out, const vec *panel, const int *rows, int count, con
 INLINE void add_complex_dots(vec *sums, const vec *panel, const int *rows, int count, const vec *v,
                              int span, bool first) {
     vec held[MAX_SPAN];
+    int half = span / 2;
     ACROSS (j, span) held[j] = v[j];
     for (int i = 0; i < count; i++) {
         const vec *row = row_of(panel, rows[i], span);
         Entries by_re = first ? (Entries){ZERO, ZERO} : load(sums, i, 2), by_im = {ZERO, ZERO};
-        ACROSS (j, span / 2) {
+        ACROSS (j, half) {
             Entries u = load(row, j, 2), x = load(held, j, 2);
             by_re = plus(by_re, scaled(u.re, x));
             by_im = j ? plus(by_im, scaled(u.im, x)) : scaled(u.im, x);
@@ -114,10 +115,11 @@ INLINE void add_complex_dots(vec *sums, const vec *panel, const int *rows, int c
 INLINE void add_complex_rows(vec *out, const vec *panel, const int *rows, int count, const float *t,
                              int span, bool first) {
     vec held[MAX_SPAN];
+    int half = span / 2;
     ACROSS (j, span) held[j] = first ? ZERO : out[j];
     for (int i = 0; i < count; i++) {
         const vec *row = row_of(panel, rows[i], span);
-        ACROSS (j, span / 2) {
+        ACROSS (j, half) {
             Entries u = conjugate(load(row, j, 2));
             store(held, j, add_multiple(load(held, j, 2), t[2 * i], t[2 * i + 1], u), 2);
         }

@@ -1,23 +1,26 @@
-"""A bank of polynomials h_j(A) = sum_k c_jk A^k of a sparse Hermitian A, with fused derivatives.
+"""A bank of Chebyshev series h_j(A) = sum_k c_jk T_k(A), for a layer that trains them.
 
-    analysis     Y_j = h_j(A) X,              from the powers P_k = A^k X
-    synthesis    B_0 = sum_j h_j(A) Y_j,      by Horner's rule, B_k = sum_j c_jk Y_j + A B_(k+1)
+A is sparse and Hermitian, with |A| <= 1. There are two maps:
 
-Either takes one sparse product for each degree, however many polynomials there are. The two maps
-are adjoint, so each is the other's backward pass. The gradient in c_jk is then <Y_j, P_k>, and that
-in A is the sum over k of B_(k+1) P_k^H, or of its conjugate transpose, at the positions of its
-entries. Rounding errors stay of the size of the coefficients if |A| <= 1.
+    analysis     Y_j = h_j(A) X,     from the terms P_k = T_k(A) X = 2 A P_(k-1) - P_(k-2)
+    synthesis    sum_j h_j(A) Y_j,   by Clenshaw's B_k = sum_j c_jk Y_j + 2 A B_(k+1) - B_(k+2)
+
+In P_1 and in the result B_0, the factor is 1 in place of 2. Either map takes one sparse product for
+each degree, however many series there are. They are adjoint, so each is the other's backward pass.
+The gradient in c_jk is then <Y_j, P_k>. That in A is B_1 P_0^H + 2 sum_(k > 0) B_(k+1) P_k^H, or
+its conjugate transpose, at the positions of A's entries. Unlike the functions of `chebyshev.py`,
+these hold all the terms at once, which suits low orders.
 
 In plain reverse mode, each map is one node of the autograd graph, which on a small graph is several
 times as fast as a node for each product. Every other mode differentiates the products one by one.
 
 References:
-    Higham (2008), "Functions of Matrices: Theory and Computation", SIAM, Section 4.2.
+    Clenshaw (1955), "A Note on the Summation of Chebyshev Series", Mathematical Tables and Other
+        Aids to Computation 9.
 """
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -27,6 +30,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from .._autodiff import derivative_rule, is_eager
+from .chebyshev import recurrence
 from .matmul import product
 from .sparse import CSRMatrix
 
@@ -35,7 +39,7 @@ def analysis(matrix: CSRMatrix, coefficients: Tensor, x: Tensor) -> Tensor:
     """h_j(A) x, (F, N, C), for real coefficients (F, order + 1) and x of shape (N, C)."""
     if _in_plain_reverse_mode(matrix.values, coefficients, x):
         return _Analysis.apply(matrix, matrix.values, coefficients, x)
-    return _combine(coefficients, _powers(matrix, x, coefficients.shape[1] - 1))
+    return _combine(coefficients, _terms(matrix, x, coefficients.shape[1] - 1))
 
 
 def synthesis(matrix: CSRMatrix, coefficients: Tensor, bands: Tensor) -> Tensor:
@@ -67,38 +71,42 @@ def _combine(coefficients: Tensor, stack: Tensor) -> Tensor:
     return _from_rows(product(coefficients, _as_rows(stack)), stack)
 
 
-def _powers(matrix: CSRMatrix, x: Tensor, order: int) -> Tensor:
+def _terms(matrix: CSRMatrix, x: Tensor, order: int) -> Tensor:
+    """P_0 ... P_order, shape (order + 1, N, C)."""
     if x.is_mps or matrix.needs_autograd(x):
-        terms = [x]
-        for _ in range(order):
-            terms.append(matrix.matmul(terms[-1]))
-        return torch.stack(terms)
+        return torch.stack([*recurrence(x, matrix.matmul(x), matrix.matmul, order + 1)])
     stacked = x.new_empty(order + 1, *x.shape)
-    stacked[0] = x
-    for previous, term in itertools.pairwise(stacked.unbind()):
-        torch.addmm(term, matrix.csr, previous, beta=0, out=term)
+    first, second, *_ = terms = stacked.unbind()
+    torch.addmm(second, matrix.csr, first.copy_(x), beta=0, out=second)
+    for k in range(2, order + 1):
+        torch.addmm(terms[k - 2], matrix.csr, terms[k - 1], beta=-1, alpha=2, out=terms[k])
     return stacked
 
 
 def _partial_sums(
     matrix: CSRMatrix, coefficients: Tensor, bands: Tensor, keep: bool
 ) -> list[Tensor]:
-    """B_0 ... B_K, or without `keep` only B_0."""
+    """B_0 ... B_order, or without `keep` only B_0 and B_1."""
     in_place = not (bands.is_mps or matrix.needs_autograd(coefficients, bands))
     rows, sums = _as_rows(bands), list[Tensor]()
-    for column in coefficients.mT.flip(0).contiguous().split(1):
-        total = _from_rows(column.mm(rows) if in_place else product(column, rows), bands)[0]
+    for k, column in reversed(list(enumerate(coefficients.mT.contiguous().split(1)))):
+        factor = 2 if k else 1
+        if len(sums) > 1 and in_place and not keep:  # B_k takes the place of B_(k+2)
+            _as_rows((total := sums[1])[None]).addmm_(column, rows, beta=-1)
+        else:
+            total = _from_rows(product(column, rows), bands)[0]
+            total = total - sums[1] if len(sums) > 1 else total
         if sums and in_place:
-            torch.addmm(total, matrix.csr, sums[0], out=total)
+            torch.addmm(total, matrix.csr, sums[0], alpha=factor, out=total)
         elif sums:
-            total = total + matrix.matmul(sums[0])
-        sums = [total, *sums] if keep else [total]
+            total = total + factor * matrix.matmul(sums[0])
+        sums = [total, *sums[: None if keep else 1]]
     return sums
 
 
 def _entries_gradient(matrix: CSRMatrix, left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
-    """sum_k left[k] right[k]^H at the positions of the matrix's entries."""
-    return matrix.sample(torch.cat(list(left), 1), torch.cat(list(right), 1))
+    """left[0] right[0]^H + 2 sum_(k > 0) left[k] right[k]^H, at the positions of the entries."""
+    return 2 * matrix.sample(torch.cat([left[0] / 2, *left[1:]], 1), torch.cat(list(right), 1))
 
 
 def _with_values(matrix: CSRMatrix, values: Tensor) -> CSRMatrix:
@@ -109,30 +117,30 @@ def _with_values(matrix: CSRMatrix, values: Tensor) -> CSRMatrix:
 class _Analysis(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, matrix: CSRMatrix, values: Tensor, c: Tensor, x: Tensor) -> Tensor:
-        ctx.matrix, powers = matrix, _powers(matrix, x, c.shape[1] - 1)
-        ctx.save_for_backward(values, c, x, powers)
-        return _combine(c, powers).detach()  # autograd restricts outputs that are views
+        ctx.matrix, terms = matrix, _terms(matrix, x, c.shape[1] - 1)
+        ctx.save_for_backward(values, c, x, terms)
+        return _combine(c, terms).detach()  # autograd restricts outputs that are views
 
     @staticmethod
     @derivative_rule
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        values, c, x, powers = ctx.saved_tensors
+        values, c, x, terms = ctx.saved_tensors
         matrix, (_, for_values, _, for_x) = _with_values(ctx.matrix, values), ctx.needs_input_grad
-        if torch.is_grad_enabled():  # the saved powers have no derivative of their own
-            powers = _powers(matrix, x, len(powers) - 1)
+        if torch.is_grad_enabled():  # the saved terms have no derivative of their own
+            terms = _terms(matrix, x, len(terms) - 1)
         grad_x = grad_values = None
         if for_x or for_values:
             grad_x, *sums = _partial_sums(matrix, c, grad, keep=for_values)
         if for_values:
-            grad_values = _entries_gradient(matrix, sums, powers[:-1].unbind())
-        return None, grad_values, product(_as_rows(grad), _as_rows(powers).mT), grad_x
+            grad_values = _entries_gradient(matrix, sums, terms[:-1].unbind())
+        return None, grad_values, product(_as_rows(grad), _as_rows(terms).mT), grad_x
 
 
 class _Synthesis(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, matrix: CSRMatrix, values: Tensor, c: Tensor, bands: Tensor) -> Tensor:
         ctx.matrix, (total, *sums) = matrix, _partial_sums(matrix, c, bands, values.requires_grad)
-        ctx.save_for_backward(values, c, bands, *sums)
+        ctx.save_for_backward(values, c, bands, *(sums if values.requires_grad else ()))
         return total.detach()
 
     @staticmethod
@@ -140,10 +148,10 @@ class _Synthesis(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         values, c, bands, *sums = ctx.saved_tensors
         matrix, grad_values = _with_values(ctx.matrix, values), None
-        powers = _powers(matrix, grad, c.shape[1] - 1)
+        terms = _terms(matrix, grad, c.shape[1] - 1)
         if ctx.needs_input_grad[1]:
             if torch.is_grad_enabled():  # the saved sums have no derivative of their own
                 sums = _partial_sums(matrix, c, bands, keep=True)[1:]
-            grad_values = _entries_gradient(matrix, powers[:-1].unbind(), sums)
-        grad_c = product(_as_rows(bands), _as_rows(powers).mT)
-        return None, grad_values, grad_c, _combine(c, powers)
+            grad_values = _entries_gradient(matrix, terms[:-1].unbind(), sums)
+        grad_c = product(_as_rows(bands), _as_rows(terms).mT)
+        return None, grad_values, grad_c, _combine(c, terms)
