@@ -21,7 +21,7 @@ import torch
 import dgff_torch as dg
 
 Run = Callable[[], Any]
-TURNS, SECONDS_PER_TURN, PATIENCE = 4, 0.3, 4.0
+TURNS, SECONDS_PER_TURN, PATIENCE = 5, 0.3, 4.0
 
 
 def _seeded(seed: int) -> torch.Generator:

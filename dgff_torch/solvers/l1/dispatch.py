@@ -27,7 +27,7 @@ from ...linalg.cg import cgls
 from ...linalg.operators import Dense, Mixing, Operator, Product
 from . import crossover, equilibration, native
 from .pdhg import InexactProx, OverRelaxed, RestartedHalpern, Vanilla, iterate
-from .problem import FLOAT32_TOL, Iterate, Problem, Settings, batches, certify
+from .problem import FLOAT32_TOL, SMALL_FRAME_NODES, Iterate, Problem, Settings, batches, certify
 
 # tau in the appendix of Nitani and Kyochi. Here it is multiplied by max |y|.
 _PAPER_STEP = 0.01
@@ -52,10 +52,6 @@ _CROSSOVER_MAX_NODES = 256
 _CROSSOVER_MAX_COLUMNS = 4096
 # The most entries of basis inverses to hold at a time. Fewer save memory, and take more calls.
 _CROSSOVER_ENTRIES = 2**22
-
-# Up to this number of nodes, the kernel's vertices are refined to float64 for float64 signals. That
-# costs little there, and finite differences of small problems then work at any tolerance.
-_REFINED_MAX_NODES = 64
 
 # Rows that float32 has not solved after this many steps continue in float64.
 _FLOAT32_STEPS = 4000
@@ -133,14 +129,18 @@ def _run_kernel(
         a, z = (
             torch.where(iterations > 0, new, old) for new, old in zip((a, z), init, strict=True)
         )
-    refine_if_small(operator, problem, a, at_vertex)
+    refine_if_small(operator, problem, a)
     return Iterate(a, z, step, iterations, *certify(operator, problem, a, z)), at_vertex
 
 
-def refine_if_small(operator: Operator, problem: Problem, a: Tensor, at_vertex: Tensor) -> None:
-    """Make the kernel's vertices exact in place, for float64 signals on a small frame."""
-    if operator.dtype == torch.float64 and operator.rows <= _REFINED_MAX_NODES and at_vertex.any():
-        crossover.refine_vertices(operator, problem, a, at_vertex[:, 0].nonzero()[:, 0])
+def refine_if_small(operator: Operator, problem: Problem, a: Tensor) -> None:
+    """Make the kernel's exact fits exact in float64, in place, if the frame is small and real."""
+    if operator.dtype != torch.float64 or operator.rows > SMALL_FRAME_NODES:
+        return
+    if problem.penalty is None:
+        # Only with as few active columns as at a vertex does the fit determine a.
+        is_vertex = (problem.eps[:, 0] == 0) & ((a != 0).sum(-1) <= problem.mask.sum(-1))
+        crossover.refine_vertices(operator, problem, a, is_vertex.nonzero()[:, 0])
 
 
 def _run_stages(

@@ -44,7 +44,7 @@ class FixedOperator:
             return None
         stricter = settings.with_tol(TOL_MARGIN * settings.tol)
         proposal = native.minimise(self._packed, problem, None, kernel_settings(stricter))
-        refine_if_small(operator, problem, proposal.a, proposal.at_vertex)
+        refine_if_small(operator, problem, proposal.a)
         # F a is computed as `solve` computes it, so that both paths round the result alike.
         fitted = operator.apply(proposal.a)
         correlation = operator.prepare(len(fitted)).adjoint(proposal.z)

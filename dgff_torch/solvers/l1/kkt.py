@@ -30,7 +30,15 @@ from ..._warnings import warn
 from ...linalg.cg import SPDOperator, cgls, gradient_tolerance, is_least_squares
 from ...linalg.operators import Operator
 from . import native
-from .problem import Batched, Iterate, Problem, Settings, needed_dtype, spectral_factors
+from .problem import (
+    SMALL_FRAME_NODES,
+    Batched,
+    Iterate,
+    Problem,
+    Settings,
+    needed_dtype,
+    spectral_factors,
+)
 
 # CGLS runs to max(tol, _MIN_TOL_EPS * machine epsilon). Below that, rounding would stall it.
 _MIN_TOL_EPS = 100
@@ -105,6 +113,8 @@ def _suits_kernel(system: KKTSystem, *tensors: Tensor) -> bool:
     """Whether the l1 kernel takes this system, and float32 is enough for its tolerance."""
     operator = system.operator
     in_reach = needed_dtype(system.tol, operator.dtype) == torch.float32
+    if operator.dtype.to_real() == torch.float64 and operator.rows <= SMALL_FRAME_NODES:
+        return False
     return in_reach and native.accepts(operator, system.problem.mask, *tensors)
 
 

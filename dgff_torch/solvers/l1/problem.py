@@ -36,6 +36,9 @@ METHODS = ("auto", "compiled", "paper")
 #: Rounding stalls float32 near this gap. A looser tolerance needs no more than float32, whatever
 #: the signals' dtype.
 FLOAT32_TOL = 3e-5
+#: Up to this number of nodes, float64 signals get their real exact fits refined, and their backward
+#: pass solved, in float64. That costs little there, and lets `gradcheck` pass at any tolerance.
+SMALL_FRAME_NODES = 64
 
 # Columns with a weight of at most this (the mean is 1) are ignored when z is scaled to be feasible.
 # With a lower limit, one nearly free column shrinks all of z and spoils the lower bound.

@@ -228,10 +228,12 @@ def test_backward_agrees_with_the_loop_and_a_wrong_proposal_is_mended(kind, form
             job.tensors["z"][::2].mul_(1.1)
             job.tensors["a"][1::2].mul_(1.1)
 
-    arguments = problem(kind, 17, form, dtype=torch.float64 if form == "noisy" else torch.float32)
+    arguments = (
+        problem(kind, 66, form, dtype=torch.float64) if form == "noisy" else problem(kind, 17, form)
+    )
     y = arguments["y"].requires_grad_()
     signal = dg.solve_l1(**arguments).signal
-    backward = partial(torch.autograd.grad, signal, y, randn(6, 17).to(y), retain_graph=True)
+    backward = partial(torch.autograd.grad, signal, y, randn(*y.shape).to(y), retain_graph=True)
     with monkeypatch.context() as patch:
         patch.setattr(kkt, "cgls", None)  # the kernel must need no help
         found = backward()
