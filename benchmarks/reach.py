@@ -101,20 +101,21 @@ def mini_batches() -> None:
     table("Two layers on 128 small graphs, in a new order at each step", header, rows)
 
 
-def _million(directed: bool) -> float:
+def _million() -> float:
     """Seconds for a forward and a backward pass on 1,000,000 nodes of mean degree 10."""
+    torch.set_num_threads(1)
     edges = torch.randint(10**6, (2, 5 * 10**6), generator=seeded(0))
-    edges = edges if directed else torch.cat([edges, edges.flip(0)], 1)
+    edges = torch.cat([edges, edges.flip(0)], 1)
     x = torch.randn(10**6, WIDTH, generator=seeded(1)).requires_grad_()
     start = time.perf_counter()
-    dg.pyg.SpectralConv(WIDTH, WIDTH, directed=directed)(x, edges).square().mean().backward()
+    dg.pyg.SpectralConv(WIDTH, WIDTH)(x, edges).square().mean().backward()
     return time.perf_counter() - start
 
 
 def million() -> None:
-    results = ((directed, *in_new_process(_million, directed)) for directed in (False, True))
-    rows = [(directed, f"{seconds:.0f}", f"{peak:.1f}") for directed, seconds, peak in results]
-    table("1,000,000 nodes and 32 channels", ("Directed", "Seconds", "Peak GB"), rows)
+    seconds, peak = in_new_process(_million)
+    row = f"{seconds:.0f}", f"{peak:.1f}"
+    table("1,000,000 nodes and 32 channels", ("Seconds", "Peak GB"), [row])
 
 
 def main() -> None:

@@ -156,8 +156,9 @@ def _run_stages(
     else:
         relaxed_rows = _rows_to_relax(operator, problem)
         initial_step = _CAUTIOUS_INITIAL_STEP if warm else _relaxed_variant(operator).initial_step
-        steps = (settings.step_scale * step for step in (initial_step, _CAUTIOUS_INITIAL_STEP))
-        factor = torch.where(relaxed_rows, *steps).to(point.step)
+        scale = settings.step_scale
+        factor = torch.where(relaxed_rows, scale * initial_step, scale * _CAUTIOUS_INITIAL_STEP)
+        factor = factor.to(point.step)
         point.step = torch.where(point.iterations > 0, point.step, point.step * factor)
         plan = _plan(operator, problem, relaxed_rows, settings)
     precision_changed = False
