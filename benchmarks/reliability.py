@@ -148,10 +148,13 @@ def verdicts(case: Case, solution: dg.Solution, found: np.ndarray) -> Iterator[t
             continue
         rows, b = case.matrix[mask], y[mask]
         penalty = 0 if case.penalty is None else case.penalty[k]
-        least = optimum(rows, b, case.weights, eps, penalty)
+        # The peers' tolerances are absolute, so they get readings of norm 1.
+        unit = float(np.linalg.norm(b)) or 1.0
+        least = optimum(rows, b / unit, case.weights, eps / unit, penalty / unit)
         if least is None:
             yield "peer gave up", 0
             continue
+        least *= unit
         misfit, size = np.linalg.norm(rows @ a - b), np.linalg.norm(b)
         objective = case.weights @ np.abs(a) + (penalty and misfit**2 / (2 * penalty))
         # Where the optimum is all but zero, the measure is a thousandth of a typical objective.

@@ -144,6 +144,7 @@ class NormalizedAdjacency:
     def _normalized(self, summed: Tensor) -> Tensor:
         """The entries of A, from those of W + W^T."""
         pattern, rows, columns = self.pattern, self.pattern.csr.rows, self.pattern.csr.columns
+        columns = columns if is_eager() else columns.long()  # as older versions of vmap require
         symmetric = summed.index_fill(0, pattern.diagonal, 0)
         degree = symmetric.new_zeros(pattern.size).index_add(0, rows, _magnitude(symmetric))
         if self.weight is not None and maybe_any(~degree.isfinite()):
