@@ -85,6 +85,17 @@ def raw_graphs(edge_index: Any, edge_weight: Any, batch: Any) -> RawGraphs:
     return RawGraphs(edge_index, edges.squeeze_weights(edge_weight), batch)
 
 
+def layer_inputs(
+    x: Any, edge_index: Any, edge_weight: Any, batch: Any, use_edge_attr: bool = True
+) -> tuple[Tensor, RawGraphs, Tensor | None]:
+    """Return a layer's features and graphs and, on a bipartite graph, the targets' positions."""
+    if isinstance(x, (tuple, list)):
+        return bipartite_as_graph(x, raw_graphs(edge_index, edge_weight, batch))
+    if isinstance(x, Tensor) or edge_index is not None:
+        return features(x), raw_graphs(edge_index, edge_weight, batch), None
+    return *unpack(x, use_edge_attr), None
+
+
 def bipartite_as_graph(pair: Any, given: RawGraphs) -> tuple[Tensor, RawGraphs, Tensor]:
     """Turn a bipartite graph into an ordinary graph on its sources and targets together.
 

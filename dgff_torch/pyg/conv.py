@@ -146,15 +146,8 @@ class FrameConv(GraphLayer, stored_as="pyg.FrameConv"):
         Raises:
             ValueError: If a shape does not fit, a feature is infinite, or an edge joins two graphs.
         """
-        stored, targets = None, None
-        if isinstance(x, (tuple, list)):
-            x, raw, targets = batching.bipartite_as_graph(
-                x, batching.raw_graphs(edge_index, edge_weight, batch)
-            )
-        elif isinstance(x, Tensor) or edge_index is not None:
-            x, raw = batching.features(x), batching.raw_graphs(edge_index, edge_weight, batch)
-        else:
-            stored, (x, raw) = PackedEigh.of(x), batching.unpack(x)
+        stored = PackedEigh.of(x) if isinstance(x, Data) else None
+        x, raw, targets = batching.layer_inputs(x, edge_index, edge_weight, batch)
         out = self._convolve(self._checked_features(x), self._with_edge_mask(raw), stored)
         return self._finish(out, targets)
 

@@ -167,14 +167,9 @@ class SpectralConv(GraphLayer, stored_as="pyg.SpectralConv"):
         Raises:
             ValueError: If a shape does not fit, or a feature or a weight is not finite.
         """
-        targets = None
-        if isinstance(x, (tuple, list)):
-            raw = batching.raw_graphs(edge_index, edge_weight, None)
-            x, raw, targets = batching.bipartite_as_graph(x, raw)
-        elif isinstance(x, Tensor) or edge_index is not None:
-            x, raw = batching.features(x), batching.raw_graphs(edge_index, edge_weight, None)
-        else:
-            x, raw = batching.unpack(x, use_edge_attr=False)
+        x, raw, targets = batching.layer_inputs(
+            x, edge_index, edge_weight, None, use_edge_attr=False
+        )
         if x.is_complex():
             raise TypeError("x must be real. Pass its real and imaginary parts as channels.")
         x, dtype = self._checked_features(x), working_dtype(x)

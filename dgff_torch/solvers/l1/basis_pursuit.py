@@ -86,9 +86,8 @@ def normalise(
     y, weights = problem.y, problem.weights
     fixed = y.detach()
     peak = fixed.abs().amax(-1, keepdim=True)
-    peak = peak.masked_fill(
-        peak.logical_not(), 1
-    )  # dividing by it first keeps the squares in range
+    # Dividing by the peak first keeps the squares in range.
+    peak = peak.masked_fill(peak.logical_not(), 1)
     unit = peak * (norm(fixed / peak) if constant else smooth_norm(y / peak)).clamp_min(1)
     mean_weight = unit.new_ones(1)
     if weights is not None:
@@ -232,11 +231,9 @@ def _minimise_and_select(
         init = init and (init[0], basis.adjoint(init[1]))
     point, untied = minimise(operator, problem, init, settings.with_tol(TOL_MARGIN * settings.tol))
     for k in range(1, decades + 1):
-        # What is left to find is ten times smaller each time, and so must the primal steps be.
-        settings, taken = (
-            Settings(settings.tol / 10, settings.max_iter, settings.method, 0.1**k),
-            point.iterations,
-        )
+        # Each round starts ten times nearer to the solution, so its first step is scaled alike.
+        settings = dataclasses.replace(settings, tol=settings.tol / 10, step_scale=0.1**k)
+        taken = point.iterations
         stricter = settings.with_tol(TOL_MARGIN * settings.tol)
         point, untied = minimise(operator, problem, (point.a, point.z), stricter)
         point.iterations += taken

@@ -2,8 +2,8 @@
 
 On a frame of a hundred nodes, a signal takes the l1 kernel a twentieth of the time that `solve`
 spends around it. Here all that depends on the frame alone is done once, and a call only scales its
-signals, runs the kernel, and certifies the result. It returns None if there is anything else to
-do, such as a warning or a tie. `solve` then starts afresh, and gives the same bits.
+signals, runs the kernel, and certifies the result. It returns None if a signal is unsolved or has a
+large offset, or if F = U C and no node is hidden. Otherwise its result has the bits of `solve`'s.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Tighter tolerances for float64 signals that ride on a large offset.
+"""Tighter tolerances for float64 signals with a large offset.
 
 The tolerance is relative to a signal's norm. If its readings are 1,000,000 +- 1, a residual of 1e-4
 of that norm is a hundred times their variation. So the tolerance of such a signal is lowered, by
