@@ -7,7 +7,6 @@ left to the general path, which has the checks and the messages.
 
 from __future__ import annotations
 
-import functools
 import weakref
 from typing import Any
 
@@ -21,7 +20,7 @@ from ..solvers import l1
 from ..solvers.l1 import native
 from ..solvers.l1.fast_path import FixedOperator
 from ..solvers.l1.problem import FLOAT32_TOL, Problem
-from ..storage.storable import name_of
+from ..storage.storable import Storable, name_of
 from .arguments import Terms, noise_radius
 
 # A frame whose tensors hold more numbers than this takes too long to compare, and gains nothing.
@@ -50,19 +49,21 @@ def recover(frame: Frame, y: Any, mask: Any, terms: Terms, settings: l1.Settings
     if (fixed := _fixed_operator(frame, y)) is None:
         return None
     eps, penalty, _, noise = terms
-    if not _is_level(eps, y, False) or not (penalty is None or _is_level(penalty, y, True)):
+    if not _is_valid_term(eps, y, False) or not (
+        penalty is None or _is_valid_term(penalty, y, True)
+    ):
         return None
     if penalty is not None and (noise or (eps.any() if isinstance(eps, Tensor) else eps)):
         return None
     with torch.inference_mode():  # which makes small operations quicker
         observed = y == y if mask is None else (y == y).logical_and_(mask)
-        rows, weights = y.where(observed, 0).reshape(-1, y.shape[-1]), observed.to(y.dtype)
-        weights = weights.reshape(rows.shape)
-        radius = noise_radius(noise, weights.sum(-1, True)) if noise else _column(eps, y)
-        charge = None if penalty is None else _column(penalty, y)
+        rows = y.where(observed, 0).reshape(-1, y.shape[-1])
+        observed = observed.to(y.dtype).reshape(rows.shape)
+        eps = noise_radius(noise, observed.sum(-1, True)) if noise else _column(eps, y)
+        penalty = None if penalty is None else _column(penalty, y)
         if fixed.operator.dtype.is_complex:
             rows = rows.to(fixed.operator.dtype)
-        found = fixed.recover(Problem(rows, weights, radius, charge, None), settings)
+        found = fixed.recover(Problem(rows, observed, eps, penalty, None), settings)
     # Outside inference mode, the copy is an ordinary tensor.
     return None if found is None else found.real.reshape(y.shape).clone()
 
@@ -81,7 +82,7 @@ def _is_ordinary(frame: Frame, y: Any, mask: Any, settings: l1.Settings) -> bool
     return exact and settings.method == "auto" and l1.TOL_MARGIN * settings.tol >= FLOAT32_TOL
 
 
-def _is_level(value: Any, y: Tensor, positive: bool) -> bool:
+def _is_valid_term(value: Any, y: Tensor, positive: bool) -> bool:
     """Whether this is a valid eps or penalty without a derivative, for all signals or for each."""
     if type(value) is float:
         low = high = value
@@ -126,10 +127,9 @@ def _fixed_operator(frame: Frame, y: Tensor) -> FixedOperator | None:
 
 def _collect_state(module: nn.Module, state: list[Any]) -> bool:
     """List the stored fields of a module tree. Return whether they are all that it depends on."""
-    kind: Any = type(module)
-    if (names := _field_names(kind)) is None:
+    if not isinstance(module, Storable) or name_of(type(module)) is None:
         return False
-    for name in names:
+    for name in module.stored_fields():
         if name == "graph" and not getattr(module, "varies", True):
             continue  # a fixed basis keeps its vectors, whatever becomes of its graph
         value = getattr(module, name, None)
@@ -143,14 +143,6 @@ def _collect_state(module: nn.Module, state: list[Any]) -> bool:
         else:
             state.append(tuple(value) if type(value) is list else value)
     return True
-
-
-@functools.cache
-def _field_names(kind: type) -> tuple[str, ...] | None:
-    """The stored fields of one of the package's own classes, or None for any other class."""
-    if name_of(kind) is None:
-        return None
-    return tuple({name: None for base in kind.__mro__ for name in vars(base).get("stores", ())})
 
 
 def _same(x: Any, copy: Any) -> bool:

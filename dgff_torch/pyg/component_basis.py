@@ -44,7 +44,7 @@ class Components(NamedTuple):
 
 
 def split_components(adjacency: CSRMatrix) -> Components:
-    """Find the connected components of A, in float64, in which an entry of zero is no edge."""
+    """Find the connected components of a float64 matrix A. An entry of zero is no edge."""
     from scipy.sparse import csgraph
 
     size, device = len(adjacency.starts) - 1, adjacency.values.device
@@ -89,7 +89,8 @@ def _densely(graphs: GraphBatch, count: int, canonical: bool) -> tuple[Tensor, T
     parts = zip(buckets.members, buckets.valid, buckets.adjacencies(like), strict=True)
     for members, valid, laplacians in parts:
         pairs = decompose(laplacians, valid)
-        values[members], kept = (pad(x, (0, count - x.shape[-1])) for x in pairs)  # or cut
+        # A negative padding truncates.
+        values[members], kept = (pad(x, (0, count - x.shape[-1])) for x in pairs)
         vectors.append(kept)
     return values, buckets.join(vectors)
 

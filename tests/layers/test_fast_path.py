@@ -84,3 +84,12 @@ def test_errors_and_warnings_are_those_of_the_general_path():
     layer.max_iter = 2
     with pytest.warns(dg.ConvergenceWarning, match="Raise max_iter"):
         layer(y, mask)
+
+
+def test_a_change_of_a_union_s_part_is_noticed():
+    part, y, mask = dg.LiDGFF(random_graph(12)), randn(2, 12), random_mask(2, 12)
+    layer = warmed(dg.SparseRecovery(dg.UnionFrame(part, dg.Frame.spikes(12)), 0.3), y, mask)
+    before = layer(y, mask)
+    part.tilt.data.add_(0.3)
+    assert torch.equal(layer(y, mask), layer.solve(y, mask).signal)
+    assert not torch.equal(layer(y, mask), before)

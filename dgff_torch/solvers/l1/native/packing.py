@@ -36,9 +36,9 @@ _FEW_SIGNALS = 32
 _MAX_COLUMNS = 2**27
 # The kernel's FFT has these radices, and takes the rest of the length by a dense product.
 _RADICES = (2, 3, 5, 7)
-# That is slower than torch's FFT if the rest is longer than this.
+# Its cost grows with that rest, so past this limit, an estimate, torch's FFT is used.
 _MAX_DENSE_FACTOR = 100
-# Beyond this length, torch's FFT gains more from its threads than the kernel's steps save.
+# It is also used beyond this length, where its threads should pay for a single signal.
 _MAX_FFT_LENGTH = 2**16
 # A U with this many entries is packed once. A smaller one is packed as quickly as it is recognised.
 _PACK_ONCE_FROM = 2**16
