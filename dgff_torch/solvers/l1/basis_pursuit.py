@@ -230,13 +230,8 @@ def _minimise_and_select(
         problem = dataclasses.replace(problem, y=to_spectrum(basis, problem.y))
         init = init and (init[0], basis.adjoint(init[1]))
     point, untied = minimise(operator, problem, init, settings.with_tol(TOL_MARGIN * settings.tol))
-    for k in range(1, decades + 1):
-        # Each round starts ten times nearer to the solution, so its first step is scaled alike.
-        settings = dataclasses.replace(settings, tol=settings.tol / 10, step_scale=0.1**k)
-        taken = point.iterations
-        stricter = settings.with_tol(TOL_MARGIN * settings.tol)
-        point, untied = minimise(operator, problem, (point.a, point.z), stricter)
-        point.iterations += taken
+    if decades:
+        point, untied, settings = _tighten(operator, problem, point, untied, settings, decades)
     optimum = Optimum(operator, problem, point, settings, untied)
     before_selection = point.a
     point.a = for_signal = min_norm.select_min_norm_signal(optimum)
@@ -248,6 +243,36 @@ def _minimise_and_select(
         selected = (for_signal, point.a) if coefficients else (for_signal,)
         results += [(a != before_selection).any(-1, keepdim=True) for a in selected]
     return results
+
+
+def _tighten(
+    operator: Operator,
+    problem: Problem,
+    point: Iterate,
+    untied: Any,
+    settings: Settings,
+    decades: int,
+) -> tuple[Iterate, Any, Settings]:
+    """Go on from a solution in rounds, each with a tenth of the tolerance, within `max_iter`.
+
+    Returns the results of the last round's `minimise`, and its settings.
+    """
+    asked = settings
+    for k in range(1, decades + 1):
+        # Each round starts ten times nearer to the solution, so its first step is scaled alike.
+        settings = dataclasses.replace(asked, tol=asked.tol / 10**k, step_scale=0.1**k)
+        taken = point.iterations
+        if (left := asked.max_iter - int(taken.max())) > 0:
+            stricter = settings.with_tol(TOL_MARGIN * settings.tol).capped(left)
+            point, untied = minimise(operator, problem, (point.a, point.z), stricter)
+            point.iterations += taken
+    if short := int((point.solved(asked.tol) & ~point.solved(settings.tol)).sum()):
+        warn(
+            f"{short} signals meet tol={asked.tol:g}, but their offset is so large that they need "
+            f"{settings.tol:g}, and they did not reach that. Subtract the offset, or raise "
+            f"max_iter (now {asked.max_iter})."
+        )
+    return point, untied, settings
 
 
 def _warn_if_unsolved(point: Iterate, settings: Settings) -> None:

@@ -316,6 +316,13 @@ def test_a_large_offset_in_float64_does_not_swamp_the_signal(frame):
     assert relative(layer(randn(17) + offsets, mask) - offsets, expected).max() < 0.1
 
 
+def test_a_large_offset_keeps_to_max_iter_and_warns_if_that_is_too_few():
+    frame, y = dg.LiDGFF(random_graph(17)), randn(17) + 1e8
+    with pytest.warns(dg.ConvergenceWarning, match="their offset is so large"):
+        solution = dg.solve_l1(frame, y, random_mask(17), 0.5, max_iter=60)
+    assert solution.iterations <= 60
+
+
 def test_the_banded_test_for_ties_is_the_dense_one():
     mixing = dg.LrLiDGFF(random_graph(9), [0.05, 0.3]).operator(torch.empty(0).cdouble()).inner
     used = random_mask(60, mixing.columns, share=0.4) & (mixing.matrix().norm(dim=0) > 0)
