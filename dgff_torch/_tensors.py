@@ -114,6 +114,15 @@ def median(x: Tensor) -> Tensor:
     return lower.masked_fill(gaps.all(-1, keepdim=True), torch.nan)
 
 
+def running_sums(x: Tensor) -> Tensor:
+    """x.cumsum(-2). CUDA may refuse that in deterministic mode, so there it is a parallel scan."""
+    if x.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return x.cumsum(-2)
+    for shift in (2**k for k in range((x.shape[-2] - 1).bit_length())):
+        x = x + nn.functional.pad(x[..., :-shift, :], (0, 0, shift, 0))
+    return x
+
+
 def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """Divide by a non-negative number, giving zero (and a finite gradient) where it is zero."""
     positive = denominator > 0

@@ -38,6 +38,7 @@ class GraphImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         period: As for `Imputer`.
         bounds: As for `Imputer`.
         circular: As for `Imputer`.
+        estimate: As for `Imputer`.
 
     Attributes:
         imputer_: The fitted `Imputer`.
@@ -61,10 +62,11 @@ class GraphImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         period: Any = "auto",
         bounds: Any = "auto",
         circular: float | None = None,
+        estimate: str = "auto",
     ) -> None:
         self.graph, self.coordinates, self.temporal = graph, coordinates, temporal
         self.method, self.num_vectors, self.seed = method, num_vectors, seed
-        self.period, self.bounds, self.circular = period, bounds, circular
+        self.period, self.bounds, self.circular, self.estimate = period, bounds, circular, estimate
 
     def fit(self, X: Any, y: Any = None) -> GraphImputer:
         """Learn from a table with gaps.
@@ -79,8 +81,10 @@ class GraphImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         frame = self._validated_frame(X, reset=True)
         request = Request(self.graph, self.coordinates, False, None, self._read_options(frame))
         graph = None if request.given is None else request.read(frame)[0]
-        names = "temporal", "method", "num_vectors", "seed", "period", "bounds", "circular"
-        self.imputer_ = Imputer(graph, **{name: getattr(self, name) for name in names})
+        settings = self.get_params(deep=False)
+        self.imputer_ = Imputer(
+            graph, **{k: settings[k] for k in settings.keys() - {"graph", "coordinates"}}
+        )
         self.imputer_.fit(frame, progress=False, **self._read_options(frame))
         return self
 

@@ -29,6 +29,22 @@ def _corrected():
     return imputer
 
 
+def _with_places():
+    """A node has no readings, and is kriged."""
+    table = _history().exp() ** 0.2
+    table[:, 4] = torch.nan
+    graph = dg.graphs.knn(10 * randn(N, 2), 3, geographic=True)
+    return dg.Imputer(graph, estimate="mean", covariates=randn(N, seed=3)).fit(table)
+
+
+def _mixed():
+    """Two quantities and a meter."""
+    table = _history()
+    table[:, 4:8] = 1000 * table[:, 4:8].flip(0)
+    table[:, 8] = randn(60).abs().cumsum(0)
+    return dg.Imputer(temporal=True).fit(table)
+
+
 def _imputer(**options):
     return dg.Imputer(random_graph(N), **options).fit(_history())
 
@@ -60,6 +76,8 @@ MODULES = {name: lambda name=name: build(name) for name in FRAMES} | {
     "imputer without a graph": lambda: dg.Imputer(temporal=True).fit(_history()),
     "imputer corrected": _corrected,
     "imputer circular": lambda: _imputer(temporal=True, circular=6),
+    "imputer with places": _with_places,
+    "imputer mixed": _mixed,
     "matrix": lambda: dg.Frame.from_matrix(randn(N, 12), randn(12).abs()),
     "conv": lambda: dg.pyg.FrameConv(5, 2).double(),
     "conv partial": lambda: dg.pyg.FrameConv(5, 2, frame=partial(dg.GFB, normalized=True)).double(),

@@ -22,8 +22,8 @@ from tests.support import randn, random_graph
 
 # Written by the release that introduced format 1. Never regenerate them.
 VERSION_1 = Path(__file__).parent / "fixtures" / "v1"
-VERSION_2 = VERSION_1.with_name("v2")
-STORED = [path for folder in (VERSION_1, VERSION_2) for path in sorted(folder.rglob("*.model"))]
+VERSION_2, VERSION_3 = VERSION_1.with_name("v2"), VERSION_1.with_name("v3")
+STORED = sorted(VERSION_1.parent.rglob("*.model"))
 
 
 def open_all(folder):
@@ -79,7 +79,7 @@ def test_stored_files_and_state_dicts_still_open_whole(path):
         assert_close(found, known[name], atol=1e-2 if loose else 1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("path", sorted(VERSION_2.rglob("*.model")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(VERSION_3.rglob("*.model")), ids=lambda path: path.stem)
 def test_nothing_private_is_stored_and_safetensors_takes_the_state_dict(path, tmp_path):
     module = dg.load(path)
     save_file(module.state_dict(), tmp_path / "state")
@@ -107,7 +107,7 @@ def test_every_exported_module_is_storable_and_has_a_fixture():
     exported = {
         v for v in vars(dg).values() if isinstance(v, type) and issubclass(v, torch.nn.Module)
     }
-    assert {type(dg.load(path)) for path in VERSION_2.glob("*.model")} >= exported - {dg.Frame}
+    assert {type(dg.load(path)) for path in VERSION_3.glob("*.model")} >= exported - {dg.Frame}
 
 
 def test_loading_a_pyg_layer_imports_pyg_and_loading_a_graph_does_not(tmp_path):
@@ -195,7 +195,7 @@ WEIGHTS = {"tensor": "raw_weights", "complex": False, "parameter": False}
         (lambda p: p.write_bytes(p.read_bytes()[:-3] + b"abc"), "checksum"),
         (lambda p: torch.save({"a": 1}, p), "not a safetensors file"),
         (lambda p: save_file({"a": torch.ones(1)}, p), "not one from dg.save"),
-        (lambda p: rewritten(p, version="3"), "newer.*Upgrade"),
+        (lambda p: rewritten(p, version="4"), "newer.*Upgrade"),
         (lambda p: rewritten(p, modules=described("Popen")), "not one of its classes"),
         (lambda p: rewritten(p, modules=described(__class__={"value": 1})), "not a setting"),
         (lambda p: rewritten(p, modules="{"), "does not describe"),

@@ -12,8 +12,11 @@ import dgff_torch as dg
 from dgff_torch.storage.files import VERSION
 from tests.stored import MASK, MODULES, X, output
 
+# The release that introduced the current format.
+INTRODUCED_BY = "0.3.0"
+
 folder = Path(__file__).parents[1] / "tests" / "fixtures" / f"v{VERSION}"
-own = folder / dg.__version__ if folder.exists() else folder
+own = folder if dg.__version__ == INTRODUCED_BY else folder / dg.__version__
 released = {path.stem for path in folder.rglob("*.model") if path.parent != own}
 own.mkdir(exist_ok=True)
 expected, states = {"x": X, "mask": MASK}, {}

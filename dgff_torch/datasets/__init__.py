@@ -69,4 +69,5 @@ def _graph(name: str, dtype: torch.dtype | None) -> Graph:
         _numbers([row[2:] for row in edges], dtype)[:, 0].repeat(2),
         len(nodes),
         coordinates=_numbers([[row[2], row[1]] for row in nodes], dtype),
+        geographic=True,
     )

@@ -38,6 +38,8 @@ class Graph(Storable, stored_as="Graph"):
         coordinates: Positions for plots, shape (N, 2) or (N, 3). For maps, give (longitude,
             latitude).
         node_names: A name for each node, used in messages and to match a DataFrame's columns.
+        geographic: Whether the coordinates are (longitude, latitude) in degrees, so that distances
+            between them are measured on a sphere.
 
     Attributes:
         num_nodes: The number of nodes, N.
@@ -57,7 +59,7 @@ class Graph(Storable, stored_as="Graph"):
     stores: ClassVar = {
         "num_nodes": kinds.Integer(),
         "node_names": kinds.ListOf(kinds.TEXT) | kinds.NOTHING,
-        "logarithmic": kinds.FLAG,
+        **dict.fromkeys(("logarithmic", "geographic"), kinds.FLAG),
         "edge_index": kinds.Indices("2 E", below="N"),
         "raw_weights": kinds.Floats("..."),
         "terms": kinds.Indices("3 T") | kinds.NOTHING,
@@ -84,6 +86,7 @@ class Graph(Storable, stored_as="Graph"):
         *,
         coordinates: Any = None,
         node_names: Sequence[str] | None = None,
+        geographic: bool = False,
     ) -> None:
         super().__init__()
         given = adjacency if isinstance(adjacency, edges.Edges) else edges.from_adjacency(adjacency)
@@ -107,6 +110,9 @@ class Graph(Storable, stored_as="Graph"):
             self.register_buffer("raw_weights", weight)
             self.terms = None
         self._set_node_attributes(coordinates, node_names)
+        self.geographic = bool(geographic)
+        if geographic and (self.coordinates is None or self.coordinates.shape[1] != 2):
+            raise ValueError("geographic=True needs coordinates of shape (N, 2).")
 
     @classmethod
     def from_edges(
@@ -118,6 +124,7 @@ class Graph(Storable, stored_as="Graph"):
         *,
         coordinates: Any = None,
         node_names: Sequence[str] | None = None,
+        geographic: bool = False,
     ) -> Graph:
         """Build a graph from an edge list.
 
@@ -130,6 +137,7 @@ class Graph(Storable, stored_as="Graph"):
             learnable: Train the weights.
             coordinates: Positions for plots, shape (N, 2) or (N, 3).
             node_names: A name for each node.
+            geographic: Whether the coordinates are (longitude, latitude) in degrees.
 
         Returns:
             The graph, which is undirected if its weights are symmetric.
@@ -139,7 +147,9 @@ class Graph(Storable, stored_as="Graph"):
             Graph(3 nodes, 2 edges, directed)
         """
         given = edges.from_list(edge_index, edge_weight, num_nodes)
-        return cls(given, learnable, coordinates=coordinates, node_names=node_names)
+        return cls(
+            given, learnable, coordinates=coordinates, node_names=node_names, geographic=geographic
+        )
 
     @classmethod
     def from_pyg(cls, data: Any, learnable: bool = False) -> Graph:
@@ -260,7 +270,7 @@ class Graph(Storable, stored_as="Graph"):
         graph.num_nodes = len(kept)
         graph.edge_index, slots = edges.merge(ends, len(kept))
         graph.terms = torch.cat([slots[inside.cumsum(0)[terms[:1]] - 1], terms[1:]])
-        graph.coordinates, graph.node_names = attributes.values()
+        graph.coordinates, graph.node_names, graph.geographic = attributes.values()
         return graph
 
     @eager
@@ -307,6 +317,7 @@ class Graph(Storable, stored_as="Graph"):
             attributes: dict[str, Any] = {
                 "coordinates": self.coordinates,
                 "node_names": self.node_names,
+                "geographic": self.geographic,
             }
             return Graph.from_edges(pairs, (forward + backward) / 2, self.num_nodes, **attributes)
         graph = self.alias()
@@ -471,6 +482,7 @@ class Graph(Storable, stored_as="Graph"):
         return {
             "coordinates": None if coordinates is None else coordinates[kept],
             "node_names": names and [names[i] for i in kept.tolist()],
+            "geographic": self.geographic,
         }
 
     def _make_learnable(self) -> None:

@@ -91,6 +91,7 @@ def knn(
         size,
         coordinates=given.flip(1) if geographic else given if given.shape[1] in (2, 3) else None,
         node_names=node_names,
+        geographic=geographic,
     )
 
 

@@ -30,6 +30,9 @@ _MIN_SAMPLES = 16
 _SHRINKAGE_ROWS = 8
 # The number of columns whose moments are computed at once. It bounds the temporary memory.
 _BLOCK_COLUMNS = 256
+# With more columns, `from_signals` keeps only each one's nearest, and uses at most _MAX_ROWS rows.
+_MAX_ALL_PAIRS = 1000
+_MAX_ROWS = 1000
 
 
 class _PairMoments(NamedTuple):
@@ -160,8 +163,9 @@ def from_signals(y: Tensor, observed: Tensor, k: int = 6) -> Graph:
         k: The number of neighbours of each node.
     """
     size = y.shape[-1]
-    require_pairwise_memory(200, size, torch.device("cpu"))
     x = y.detach().cpu().double().masked_fill(~observed.cpu(), torch.nan).reshape(-1, size)
+    if size > _MAX_ALL_PAIRS:
+        return from_lengths(*_nearest_columns(x, 2 * k), size, k)
     if too_few_samples(x):
         lengths = rms_differences(x)
     else:
@@ -170,6 +174,35 @@ def from_signals(y: Tensor, observed: Tensor, k: int = 6) -> Graph:
     known = ~x.isnan().all(0)
     ends = (known[:, None] & known).triu(1).nonzero().mT
     return from_lengths(ends.numpy(), lengths[ends[0], ends[1]].numpy(), size, k)
+
+
+def _nearest_columns(x: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The ends and lengths of each column's `count` shortest edges, without storing all pairs.
+
+    To halve the products, each column is centred on its own mean, and not on that of shared rows.
+    """
+    x, size = x[:: -(-len(x) // _MAX_ROWS)], x.shape[1]
+    by_values = too_few_samples(x)
+    x = x - (x.nanmean() if by_values else x.nanmean(0))
+    scale = x.square().nanmean() if by_values else x.square().nanmean(0)
+    seen, x = (~x.isnan()).float(), (x / scale.sqrt()).nan_to_num(0).float()
+    squares, counts, found = x.square(), seen.sum(0), []
+    for part in torch.arange(size, device="cpu")[counts > 0].split(_BLOCK_COLUMNS):
+        products = x[:, part].mT @ x
+        first, second = squares[:, part].mT @ seen, seen[:, part].mT @ squares
+        rows = (seen[:, part].mT @ seen).clamp_min_(1e-3)
+        if by_values:
+            squared = (first + second - 2 * products + 1e-3) / rows
+        else:
+            r = products / (first * second).sqrt_().clamp_min_(1e-20)
+            squared = 2 - 2 * r * rows / (rows + _SHRINKAGE_ROWS)
+        squared[:, counts == 0] = torch.inf
+        squared[range(len(part)), part] = torch.inf
+        squared, nearest = squared.topk(count, largest=False)
+        found.append((part[:, None].expand_as(nearest), nearest, squared.clamp_min(0).sqrt()))
+    sources, targets, lengths = (torch.cat(parts).flatten() for parts in zip(*found, strict=True))
+    valid = lengths.isfinite()
+    return torch.stack([sources, targets])[:, valid].numpy(), lengths[valid].double().numpy()
 
 
 def require_pairwise_memory(bytes_per_pair: int, size: int, device: torch.device) -> None:

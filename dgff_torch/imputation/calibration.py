@@ -14,7 +14,9 @@ Lei, G'Sell, Rinaldo, Tibshirani and Wasserman (2018), "Distribution-free predic
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -22,20 +24,32 @@ from torch import Tensor
 from .model_selection import Validation
 from .priors.prior import Z_90, Estimate
 from .target_transforms import TargetTransform
+from .validation import HeldOutFills
+
+
+def held_out_fills(
+    transformer: TargetTransform, validation: Validation, factor: float | Tensor = 1.0
+) -> HeldOutFills:
+    """A validation in the readings' units, with the stds times `factor`."""
+    holdout, (values, variance) = validation
+    assert variance is not None
+    estimate = transformer.inverse_transform_estimate(
+        Estimate(values, variance * factor**2), holdout.y, holdout.train_mask, False
+    )
+    truth = transformer.inverse_transform(holdout.truth)
+    return HeldOutFills(truth, holdout.val_mask[: len(truth)], estimate)
 
 
 def residuals_and_variances(
     transformer: TargetTransform, validation: Validation, factor: float = 1.0
 ) -> tuple[Tensor, Tensor]:
     """The residual and predicted variance at each validation cell, with stds times `factor`."""
-    holdout, (values, variance) = validation
+    return _at_cells(transformer, held_out_fills(transformer, validation, factor))
+
+
+def _at_cells(transformer: TargetTransform, fills: HeldOutFills) -> tuple[Tensor, Tensor]:
+    truth, val_mask, (values, variance) = fills
     assert variance is not None
-    values, variance = transformer.inverse_transform_estimate(
-        Estimate(values, variance * factor**2), holdout.y, holdout.train_mask, False
-    )
-    assert variance is not None
-    val_mask = holdout.val_mask[: len(values)]
-    truth = transformer.inverse_transform(holdout.truth)
     return transformer.difference(values, truth)[val_mask], variance[val_mask]
 
 
@@ -46,9 +60,14 @@ def rmse(transformer: TargetTransform, validation: Validation) -> float:
 
 def calibration(transformer: TargetTransform, validation: Validation) -> float:
     """The factor on standard deviations for which 90% intervals cover 90% of validation cells."""
+    return std_factor(transformer, functools.partial(held_out_fills, transformer, validation))
+
+
+def std_factor(transformer: TargetTransform, fills: Callable[[float], HeldOutFills]) -> float:
+    """`calibration`, for any estimate. `fills` gives it with its stds times a factor."""
     factor, count = 1.0, 0
     for _ in range(3):  # iterate, since the inverse transform is not linear in the std
-        residuals, variance = residuals_and_variances(transformer, validation, factor)
+        residuals, variance = _at_cells(transformer, fills(factor))
         scores = (residuals.abs() / variance.sqrt())[(variance > 0) & variance.isfinite()]
         if not (count := len(scores)):
             return 1.0

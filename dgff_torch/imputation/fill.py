@@ -36,7 +36,8 @@ def fill(
         neighbours: The number of nearest neighbours that each station is linked to, if the graph
             comes from coordinates or distances. The default is 6.
         options: The keywords of `Imputer`, `progress`, and those that say how to read the table,
-            such as `layout`, `time`, `station`, `value` and `missing`.
+            such as `layout`, `time`, `station`, `value` and `missing`. Beside a list of stations,
+            `covariates` names columns of it, such as `["elevation"]`.
 
     Returns:
         The filled table, of the same type as `table`. An array or tensor keeps its shape (..., N).

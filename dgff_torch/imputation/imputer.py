@@ -25,22 +25,27 @@ from ..frames.frame import Frame, basis_of, graph_of
 from ..frames.interpolated import LiDGFF
 from ..frames.laplacian import GFB
 from ..graphs.graph import Graph, require_graph
-from ..graphs.similarity import from_signals
 from ..storage import kinds
 from ..storage.storable import Storable, as_bytes
-from . import arrays, casting, fitting, predict, settings, state_dicts
+from . import arrays, casting, fitting, places, predict, sampling, settings, state_dicts
+from .error_distribution import ErrorDistribution
+from .kriging import Kriging
+from .meters import Meters
 from .outliers import OutlierDetector
 from .priors.gaussian import ShrinkageGaussian
 from .priors.harmonic import Harmonic
 from .priors.low_rank import LowRank
+from .priors.neighbour_regression import NeighbourRegression
 from .priors.ou_bridge import OUBridge
 from .priors.prior import Prior
 from .priors.sparse_prior import Sparse
+from .quantities import Quantities
 from .spacetime.spacetime_prior import Spacetime
 from .target_transforms import BoxCoxTransform, CircularTransform, TargetTransform
 
 # The values of `Imputer.prior`. Their positions are stored, so new ones go at the end.
 _PRIORS = ("harmonic", "gaussian", "sparse")
+_ESTIMATES = ("auto", "mean", "median")
 _AUTO = kinds.Choice("auto") | kinds.NOTHING
 
 
@@ -57,7 +62,13 @@ class Imputer(Storable, stored_as="Imputer"):
       and is fitted by expectation-maximisation.
     - With `temporal`, a stationary Gaussian process over rows and nodes, fitted by the Whittle
       likelihood. On a large table, a small neural network may correct its estimate.
+    - On over 500 nodes, or on a very short time series, a regression of each node on its
+      neighbours, whose time and memory are linear in the nodes.
     - Basis pursuit denoising in a frame, which is the sparse prior.
+
+    Columns whose readings show that they hold different quantities get their own scales, transforms
+    and bounds. Cumulative series are filled in order. If the graph has coordinates, a node without
+    readings is filled by kriging, as `predict` does at any place.
 
     The result is differentiable in the readings, and `requires_grad_()` lets a fitted Gaussian
     prior train further. An imputer stays in float64 under any cast, and so stays on the CPU if it
@@ -72,13 +83,19 @@ class Imputer(Storable, stored_as="Imputer"):
             timestamps.
         method: "auto" chooses the prior on validation cells, "gaussian" rules out the sparse prior,
             and "sparse" forces it.
-        num_vectors: For large graphs, the number of lowest graph frequencies to model.
+        num_vectors: Any number below that of the nodes selects the prior for large graphs, which is
+            otherwise chosen above 500 nodes. An imputer stored by 0.2 models this many frequencies.
         seed: Seeds the choice of validation cells, and the fit.
         period: The length in rows of a season, or of several, which implies `temporal`. "auto"
             finds them in a temporal fit, and None uses none.
         bounds: (low, high) for the fills, with None for an open end. "auto" infers evident bounds,
             such as a sign that never changes, and lifts one for a table whose own readings pass it.
         circular: If the readings are angles, the length of a full turn, such as 360.
+        estimate: Which value a fill is. "auto" aims at a small absolute error, so that fills of
+            skewed readings are near their medians, and a sum of them is too low. "mean" gives fills
+            that add up, and "median" the medians.
+        covariates: Properties of the nodes that help to predict where there is no sensor, such as
+            elevation: an array (N, C) or a DataFrame. The graph must have coordinates.
 
     References:
         Zhu, Ghahramani and Lafferty (2003), "Semi-supervised learning using Gaussian fields and
@@ -105,6 +122,9 @@ class Imputer(Storable, stored_as="Imputer"):
         "period": _AUTO | kinds.ListOf(kinds.Number(2)),
         "bounds": _AUTO | kinds.ListOf(kinds.Number(-math.inf) | kinds.NOTHING),
         "circular": kinds.Number() | kinds.NOTHING,
+        "estimate": kinds.Choice(*_ESTIMATES),
+        "covariates": kinds.Floats("N C") | kinds.NOTHING,
+        "covariate_names": kinds.ListOf(kinds.TEXT) | kinds.NOTHING,
         # The schema of the fitted DataFrame or file: see `tables/fitted_schema.py`.
         "habits": kinds.HABITS,
         # The frame that was passed in place of a graph.
@@ -112,13 +132,24 @@ class Imputer(Storable, stored_as="Imputer"):
         # Harmonic interpolation, which holds the graph and is the fallback.
         "harmonic": kinds.Child(Harmonic),
         # The prior that the fit selected, or None for harmonic interpolation.
-        "fitted_prior": kinds.Child(ShrinkageGaussian, Spacetime, LowRank, Sparse) | kinds.NOTHING,
+        "fitted_prior": kinds.Child(
+            ShrinkageGaussian, Spacetime, NeighbourRegression, LowRank, Sparse
+        )
+        | kinds.NOTHING,
         # The transform of the readings, under which the prior models them.
         "scale": kinds.Child(BoxCoxTransform, CircularTransform) | kinds.NOTHING,
         # The outlier detector, which keeps gross errors out of fits and fills.
         "screen": kinds.Child(OutlierDetector) | kinds.NOTHING,
         # The interpolation in time across rows that have no reading.
         "bridge": kinds.Child(OUBridge) | kinds.NOTHING,
+        # The distribution of the fills' errors, for means and samples.
+        "errors": kinds.Child(ErrorDistribution) | kinds.NOTHING,
+        # The prediction at places without a sensor, if the graph has coordinates.
+        "kriging": kinds.Child(Kriging) | kinds.NOTHING,
+        # The groups of columns and their own imputers, if the table holds several quantities.
+        "quantities": kinds.Child(Quantities) | kinds.NOTHING,
+        # The cumulative columns, and the imputer of their increments.
+        "meters": kinds.Child(Meters) | kinds.NOTHING,
         # The index of the selected prior's name in _PRIORS.
         "prior_code": kinds.Indices("", below="P"),
         # The value of `expected_error`.
@@ -132,10 +163,15 @@ class Imputer(Storable, stored_as="Imputer"):
 
     needs_float64 = True
     fitted_prior: Prior | None
-    # These are None where they have nothing to do, and in imputers that were stored in format 1.
+    # These are None where they have nothing to do, and in imputers that were stored without them.
     scale: TargetTransform | None
     screen: OutlierDetector | None
     bridge: OUBridge | None
+    errors: ErrorDistribution | None
+    kriging: Kriging | None
+    quantities: Quantities | None
+    meters: Meters | None
+    covariates: Tensor | None
     prior_code: Tensor
     held_out_error: Tensor
     calibration: Tensor
@@ -153,6 +189,8 @@ class Imputer(Storable, stored_as="Imputer"):
         period: float | Sequence[float] | str | None = "auto",
         bounds: Sequence[float | None] | str | None = "auto",
         circular: float | None = None,
+        estimate: str = "auto",
+        covariates: Any = None,
     ) -> None:
         super().__init__()
         self.given_frame: Frame | None = None
@@ -176,11 +214,23 @@ class Imputer(Storable, stored_as="Imputer"):
         self.num_vectors = num_vectors and int(num_vectors)
         self.method = _checks.choice(method, "method", ("auto", "gaussian", "sparse"))
         self.seed = _checks.integer(seed, "seed", 0)
-        if num_vectors and (self.temporal or method == "sparse"):
+        self.estimate = _checks.choice(estimate, "estimate", _ESTIMATES)
+        if num_vectors and method == "sparse":
             raise ValueError(
-                f"With only {num_vectors} of {size or 'the'} vectors there is neither a temporal "
-                "nor a sparse prior. Leave out that option, or num_vectors."
+                f"With only {num_vectors} of {size or 'the'} vectors there is no sparse prior. "
+                "Leave out that option, or num_vectors."
             )
+        self.covariate_names: list[str] | None = None
+        if covariates is not None:
+            if graph is None or graph.coordinates is None:
+                raise ValueError(
+                    "covariates describe places, so they need a graph with coordinates."
+                )
+            covariates, self.covariate_names = places.checked_covariates(
+                covariates, graph.num_nodes, graph.node_names
+            )
+            covariates = covariates.to(to_float64(graph.edge_weight).device)
+        self.register_buffer("covariates", covariates)
         self.habits: dict[str, Any] | None = None
         self.adopt(Graph([[0.0]]) if graph is None else graph)
 
@@ -213,16 +263,22 @@ class Imputer(Storable, stored_as="Imputer"):
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The bounds in use, as given or inferred. An open end is infinite."""
+        """The bounds in use, as given or inferred. An open end is infinite.
+
+        If the columns hold several quantities, these are the widest of their bounds.
+        """
         if not isinstance(self.scale, BoxCoxTransform):
             return -math.inf, math.inf
-        low, high = self.scale.limits.tolist()
-        return low, high
+        lows, highs = self.scale.limits
+        return float(lows.min()), float(highs.max())
 
     @property
     def power(self) -> float:
-        """The exponent of the Box-Cox transform in use: below 1 if the readings are skewed."""
-        return float(self.scale.power) if isinstance(self.scale, BoxCoxTransform) else 1.0
+        """The exponent of the Box-Cox transform in use: below 1 if the readings are skewed.
+
+        If the columns hold several quantities, it is the lowest of their exponents.
+        """
+        return float(self.scale.power.min()) if isinstance(self.scale, BoxCoxTransform) else 1.0
 
     @property
     def corrected(self) -> bool:
@@ -293,6 +349,87 @@ class Imputer(Storable, stored_as="Imputer"):
         markers = [*arrays.only_markers(reading), *(self.habits or {}).get("missing", ())]
         x = arrays.unmarked(table, markers)
         return arrays.like(table, self(x, return_std=return_std))
+
+    def predict(
+        self,
+        table: Any,
+        coordinates: Any,
+        return_std: bool = False,
+        *,
+        covariates: Any = None,
+        **reading: Any,
+    ) -> Any:
+        """Predict a table's readings at places that have no sensor.
+
+        The stations' gaps are filled first. Their means and their anomalies are then kriged apart,
+        under covariances that the fit estimated. The graph must have the stations' coordinates.
+
+        Args:
+            table: The stations' readings, in any form that `fill` takes.
+            coordinates: The M places: a DataFrame or file that lists them as one would stations, or
+                an array (M, 2). On a geographic graph, an array may have latitude or longitude
+                first; pass `axes="latlon"` or `"lonlat"` if both would lie among the stations.
+            return_std: Also return the standard deviations, which were calibrated by leaving out
+                whole stations.
+            covariates: The places' covariates (M, C), if the imputer has any. By default they are
+                taken from the columns of `coordinates` that have their names.
+            reading: Options for reading the table and the places, as for `dg.fill`.
+
+        Returns:
+            For an array or tensor (..., N), one of shape (..., M). For a DataFrame in any layout,
+            one with a row for each time and a column for each place. With `return_std`, a pair.
+
+        Raises:
+            ValueError: If the graph has no coordinates, or the places do not match them.
+
+        Example:
+            >>> imputer = Imputer(dg.graphs.knn([[0.0, 0.0], [2.0, 0.0]]))
+            >>> imputer.predict([[1.0, 3.0]], [[1.0, 0.0]]).round(3)
+            array([[2.]])
+        """
+        from . import tabular
+
+        if self.graph.num_nodes > 1 and arrays.is_one_signal(table):
+            again = functools.partial(
+                self.predict,
+                coordinates=coordinates,
+                return_std=return_std,
+                covariates=covariates,
+                **reading,
+            )
+            return arrays.as_row(again, table)
+        return tabular.predict(self, table, coordinates, return_std, covariates, reading)
+
+    @full_precision
+    @by_name(reorder_result=True, allow_missing=True)
+    def sample(self, x: Any, count: int, mask: Any = None, seed: int = 0) -> Tensor:
+        """Draw plausible completions of readings, for the uncertainty of sums and the like.
+
+        The errors of nearby fills are correlated, so their variances do not add up. Compute the
+        statistic on each completion, and take quantiles of the results. Rows are taken as they
+        stand, as in a call of the imputer.
+
+        Args:
+            x: The readings, shape (..., N). NaN is missing.
+            count: The number of completions.
+            mask: True where x is observed.
+            seed: Seeds the draws.
+
+        Returns:
+            The completions, shape (count, ..., N), without a gradient. Each has the readings of x.
+
+        Raises:
+            ValueError: If the imputer has not been fitted.
+        """
+        count, seed = _checks.integer(count, "count"), _checks.integer(seed, "seed", 0)
+        if self.node_means.isnan().all():
+            raise ValueError("Imputer.sample needs to know the usual errors. Call fit first.")
+        x, y, observed = self._tables(x, mask, self.graph.num_nodes)
+        if not y.numel():
+            return x.detach().expand(count, *x.shape)
+        draws = sampling.sample(self, y, observed, count, torch.Generator().manual_seed(seed))
+        self._warn_of_unobserved(draws[0].isnan().any(0).any(0), "some rows", "they stay NaN there")
+        return cast(draws, x).reshape(count, *x.shape)
 
     def surprise(self, x: Any, mask: Any = None, **reading: Any) -> Any:
         """How far each reading lies from what the others predict, in standard deviations.
@@ -388,6 +525,7 @@ class Imputer(Storable, stored_as="Imputer"):
             size,
             coordinates=graph.coordinates,
             node_names=graph.node_names,
+            geographic=graph.geographic,
         )
         self.harmonic = Harmonic(fixed.symmetrized())
         transformer: TargetTransform | None = None
@@ -395,14 +533,44 @@ class Imputer(Storable, stored_as="Imputer"):
             transformer = CircularTransform(size, self.circular, weight)
         elif isinstance(self.bounds, list):
             transformer = BoxCoxTransform(size, weight, *self.given_limits())
-        for name, module in (("fitted_prior", None), ("scale", transformer), ("screen", None)):
+        parts: dict[str, Any] = {"fitted_prior": None, "scale": transformer, "screen": None}
+        parts["bridge"] = OUBridge(size, weight) if self.temporal else None
+        parts |= dict.fromkeys(("errors", "kriging", "quantities", "meters"))
+        for name, module in parts.items():
+            vars(self).pop(name, None)  # `load` makes a part that is None a plain attribute
             self.register_module(name, module)
-        self.register_module("bridge", OUBridge(size, weight) if self.temporal else None)
         self.register_buffer("prior_code", fixed.edge_index.new_zeros(()))
         self.register_buffer("held_out_error", weight.new_tensor(math.nan))
         self.register_buffer("calibration", weight.new_ones(()))
         for name in ("node_means", "node_variances"):
             self.register_buffer(name, weight.new_full((size,), math.nan))
+
+    def for_columns(self, columns: Tensor | None, **changes: Any) -> Imputer:
+        """Internal: an unfitted imputer with these settings, on some nodes or without a graph."""
+        names = "method", "seed", "period", "bounds", "estimate", "num_vectors"
+        options, graph = {name: getattr(self, name) for name in names} | changes, None
+        if columns is not None:
+            graph = self.harmonic.graph.subgraph(columns.to(self.node_means.device))
+            options["num_vectors"] = self.num_vectors and min(self.num_vectors, len(columns))
+            if self.covariates is not None:
+                options["covariates"] = self.covariates[columns.to(self.covariates.device)]
+        return Imputer(graph, self.temporal, **options)
+
+    @full_precision
+    def predict_rows(
+        self, x: Any, at: places.Places, return_std: bool, kriging: Kriging | None = None
+    ) -> tuple[Tensor, Tensor | None, Kriging]:
+        """Internal: `predict` for signals. Also return the kriging, for a table's later windows."""
+        x, y, observed = self._tables(x, None, self.graph.num_nodes)
+        kriging, shape = (
+            kriging or places.kriging_for(self, y, observed),
+            (*x.shape[:-1], len(at.names)),
+        )
+        if not y.numel():
+            return x.new_empty(shape), x.new_empty(shape) if return_std else None, kriging
+        values, std = places.predict_at(self, kriging, at, y, observed, return_std)
+        std = None if std is None else cast(std, x).reshape(shape)
+        return cast(values, x).reshape(shape), std, kriging
 
     @eager
     @by_name(reorder_result=True, allow_missing=True)
@@ -424,9 +592,15 @@ class Imputer(Storable, stored_as="Imputer"):
     @eager
     @by_name(allow_missing=True)
     def fit_rows(
-        self, x: Any, mask: Any, wanted: Tensor | None, names: list[str] | None, progress: bool
+        self,
+        x: Any,
+        mask: Any,
+        wanted: Tensor | None,
+        names: list[str] | None,
+        progress: bool,
+        groups: Tensor | None = None,
     ) -> Imputer:
-        """Internal: fit to signals. Only `wanted` rows count towards the expected error."""
+        """Internal: fit to signals. `fitting.fit` describes the arguments."""
         with torch.inference_mode(False), torch.enable_grad():
             x = _checks.as_exact(x, "The signal")
             size = x.shape[-1] if self.learns_graph and x.ndim else self.harmonic.graph.num_nodes
@@ -434,19 +608,8 @@ class Imputer(Storable, stored_as="Imputer"):
             y = y.detach().clone()
             if not observed.any():
                 raise ValueError("Imputer.fit needs at least one reading, but the table has none.")
-            detector, observed = fitting.detect_outliers(self, y, observed)
-            y = y * observed
-            if self.learns_graph:
-                signals = y, observed
-                if self.circular is not None:
-                    transformer = CircularTransform(size, self.circular, y).fit(y, observed)
-                    signals = transformer.transform(y, observed)
-                self.adopt(from_signals(*signals))
-                self.harmonic.graph.node_names = names or None
-            fitting.require_room(self, y)
-            self.to(y.device, y.dtype)
-            self.screen = detector
-            fitting.fit(self, y, observed, wanted, progress)
+            groups = None if groups is None else groups.to(y.device)
+            fitting.fit(self, y, observed, wanted, names, progress, groups)
         self._warn_of_unobserved(self.node_means.isnan(), "the fitted table", "they get no prior")
         return self
 
@@ -473,6 +636,8 @@ class Imputer(Storable, stored_as="Imputer"):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.habits is not None:
             destination[prefix + "habits"] = as_bytes(self.habits)
+        if self.covariate_names is not None:
+            destination[prefix + "covariate_names"] = as_bytes(self.covariate_names)
 
     def _resize_for_state(self, state: dict[str, Any], prefix: str) -> None:
         state_dicts.make_room(self, state, prefix)

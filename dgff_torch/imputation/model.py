@@ -11,10 +11,14 @@ from torch import Tensor
 
 from ..frames.frame import Frame
 from ..graphs.graph import Graph
+from .error_distribution import ErrorDistribution
+from .kriging import Kriging
+from .meters import Meters
 from .outliers import OutlierDetector
 from .priors.harmonic import Harmonic
 from .priors.ou_bridge import OUBridge
 from .priors.prior import Prior
+from .quantities import Quantities
 from .settings import Bounds, Period
 from .target_transforms import TargetTransform
 
@@ -32,7 +36,10 @@ class ImputerState(Protocol):
     period: Period
     bounds: Bounds
     circular: float | None
+    estimate: str
     given_frame: Frame | None
+    covariates: Tensor | None
+    covariate_names: list[str] | None
 
     # What a fit finds.
     habits: dict[str, Any] | None
@@ -41,6 +48,10 @@ class ImputerState(Protocol):
     scale: TargetTransform | None
     screen: OutlierDetector | None
     bridge: OUBridge | None
+    errors: ErrorDistribution | None
+    kriging: Kriging | None
+    quantities: Quantities | None
+    meters: Meters | None
     prior_code: Tensor
     held_out_error: Tensor
     calibration: Tensor
@@ -63,3 +74,9 @@ class ImputerState(Protocol):
 
     def adopt(self, graph: Graph) -> None:
         """Take a graph, and discard any fit."""
+
+    def for_columns(self, columns: Tensor | None, **changes: Any) -> Any:
+        """An unfitted imputer with these settings, on some nodes or, for None, without a graph."""
+
+    def to(self, *arguments: Any) -> Any:
+        """`Module.to`."""

@@ -1,8 +1,9 @@
 """Forward selection of the prior on validation cells.
 
 The candidates are tried from the simplest up: harmonic interpolation, the shrinkage Gaussian, the
-space-time Gaussian, and the sparse prior. With `num_vectors`, the only candidate after harmonic
-interpolation is the low-rank prior. A candidate replaces the best one so far if
+space-time Gaussian, and the sparse prior. On a large graph, the regression on neighbours takes the
+place of the two Gaussians, and on a very short time series that of harmonic interpolation. A
+candidate replaces the best one so far if
 
     RMSE(candidate) < RMSE(best)
 
@@ -25,7 +26,7 @@ from torch import Tensor
 from ..frames.frame import Frame
 from .priors import gaussian_em
 from .priors.harmonic import Harmonic
-from .priors.low_rank import LowRank
+from .priors.neighbour_regression import NeighbourRegression
 from .priors.ou_bridge import interpolate_linear
 from .priors.prior import Estimate, Prior
 from .priors.sparse_prior import Sparse
@@ -39,6 +40,14 @@ LEAST_ROWS = 4
 ROUNDS = gaussian_em.ROUNDS
 #: and in a temporal fit.
 TEMPORAL_ROUNDS = ROUNDS + whittle_em.ROUNDS + training.ROUNDS
+#: With more nodes, the dense Gaussians give way to the regression on neighbours.
+MAX_DENSE_NODES = 500
+# A time series with fewer rows is too short to choose among the priors with any confidence.
+_SHORT_ROWS = 28
+# On a large graph the sparse prior is tried up to this number of nodes, and only if the best other
+# prior's RMSE is above this fraction of the readings' standard deviation.
+_MAX_SPARSE_NODES = 3000
+_UNEXPLAINED = 0.5
 # The number of rows on which the sparse prior is tried. Each costs an l1 solve per noise level.
 _ROWS_FOR_SPARSE = 64
 # With fewer rows held out whole, the bridge fills such rows, since it has a validation of its own.
@@ -82,7 +91,7 @@ class ModelSelector:
     """Fits the candidates to a split's training cells, and selects one on its validation cells.
 
     Attributes:
-        make_frame: Builds the frame of the sparse or low-rank prior, when one is needed.
+        make_frame: Builds the frame of the sparse prior, when one is needed.
         periods: The lengths of the seasons, or None to detect them.
         on_round: Called after each round of a fit, to advance the progress bar.
     """
@@ -103,14 +112,16 @@ class ModelSelector:
         self.harmonic_fill = self.harmonic(holdout.y, holdout.train_mask)
         self.can_learn = len(holdout) > 0 and self.observed.any(-1).sum() >= LEAST_ROWS
 
-    def among_truncated(self) -> Selected:
-        """Select between harmonic interpolation and the low-rank prior."""
-        if self.can_learn:
-            low_rank = LowRank(self.make_frame(), self.harmonic)
-            estimate = low_rank.fit(self.rowwise, self.harmonic_fill.values)
-            if self.rowwise.beats(estimate.values, self.harmonic_fill.values):
-                return Selected(low_rank, Validation(self.rowwise, estimate))
-        return Selected(None, self._harmonic_validation())
+    def among_large(self, may_be_sparse: bool) -> Selected:
+        """Select among the priors whose cost is linear in the nodes, and perhaps the sparse one."""
+        best = self._try_regression(self.harmonic_fill.values) if self.can_learn else None
+        values = self.harmonic_fill.values if best is None else best.rowwise.estimate.values
+        if may_be_sparse and self.observed.shape[-1] <= _MAX_SPARSE_NODES:
+            spread = float(self.holdout.truth[self.observed].std())
+            unexplained = best is None or self.rowwise.rmse(values) > _UNEXPLAINED * spread
+            if unexplained and (sparse := self._try_sparse(values, forced=False)):
+                return sparse
+        return Selected(None, self._harmonic_validation()) if best is None else self._refitted(best)
 
     def among_all(self, method: str) -> Selected:
         """Select among the harmonic, Gaussian, space-time and sparse priors, as `method` allows."""
@@ -126,12 +137,16 @@ class ModelSelector:
                     em.prior, self.holdout, self.periods, self.generator, self.on_round
                 )
                 best = self._try_spacetime(temporal_em, gaussian, best) or best
+                if self.observed.any(-1).sum() < _SHORT_ROWS:
+                    best = self._for_short_series(best)
 
         if method != "gaussian":
             baseline = (best.joint or best.rowwise).estimate.values
             if sparse := self._try_sparse(baseline, forced=method == "sparse"):
                 return sparse
 
+        if isinstance(best.prior, NeighbourRegression):
+            return self._refitted(best)
         # The refit on all readings is worth its time only for a prior that has been selected.
         if em is not None and best.prior is not None:
             if best.joint is None:
@@ -140,6 +155,33 @@ class ModelSelector:
             if temporal_em is not None and best.joint is not None:
                 temporal_em.finish(self.holdout.truth, self.observed)
         return Selected(None, self._harmonic_validation()) if best.prior is None else best
+
+    def _regression(self) -> Selected:
+        prior = NeighbourRegression(self.harmonic)
+        return Selected(
+            prior, Validation(self.rowwise, prior.validate(self.rowwise, self.temporal))
+        )
+
+    def _try_regression(self, baseline: Tensor) -> Selected | None:
+        candidate = self._regression()
+        return (
+            candidate if self.rowwise.beats(candidate.rowwise.estimate.values, baseline) else None
+        )
+
+    def _for_short_series(self, best: Selected) -> Selected:
+        """Take the regression on neighbours, unless `best` is clearly better, or twice as good."""
+        candidate = self._regression()
+        ours, theirs = (
+            candidate.rowwise.estimate.values,
+            (best.joint or best.rowwise).estimate.values,
+        )
+        is_far_worse = self.rowwise.rmse(ours) >= 2 * self.rowwise.rmse(theirs)
+        return best if is_far_worse or self.rowwise.beats(theirs, ours) else candidate
+
+    def _refitted(self, best: Selected) -> Selected:
+        assert isinstance(best.prior, NeighbourRegression)
+        best.prior.fit(self.holdout.truth, self.observed, self.temporal)
+        return best
 
     def _harmonic_validation(self) -> Validation:
         """Harmonic interpolation with variances, which cost an inverse per row and so come last."""

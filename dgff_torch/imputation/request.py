@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from .. import _checks
-from .._labels import is_labelled
+from .._labels import is_labelled, listed
+from .._options import option
 from .._tensors import widest_dtype
-from ..frames.frame import Frame, basis_of, graph_of
+from ..frames.frame import Frame, graph_of
 from ..graphs.graph import Graph
 from ..graphs.neighbours import knn
 from ..tables.dataframes import array_source, frame_source
@@ -19,9 +21,17 @@ from ..tables.diagnostics import Diagnostics
 from ..tables.graph_io.graph_source import NEIGHBOURS, GraphSource, node_predicate
 from ..tables.loading import TableLoader
 from ..tables.read_options import ReadOptions
-from ..tables.readings import Readings
-from . import arrays, tabular
+from ..tables.readings import Readings, StackedReadings
+from . import arrays, places, tabular
 from .imputer import Imputer
+from .quantity_groups import MAX_COLUMNS
+
+# A table's quantities are fitted side by side if there are at most this number of them, and it has
+# at least this number of rows from which to learn how they go together.
+_MAX_STACKED = 32
+_MIN_STACKED_ROWS = 50
+# A sum of fills that falls short by less than this fraction is not mentioned.
+_NOTABLE_SHORTFALL = 0.03
 
 
 class Request:
@@ -46,6 +56,9 @@ class Request:
             raise ValueError("Got both a graph and coordinates. Pass one of them.")
         self.given, self.has_places = (graph, False) if coordinates is None else (coordinates, True)
         self.neighbours = neighbours and _checks.integer(neighbours, "neighbours")
+        # Covariates are named if the stations are listed, and are otherwise the imputer's values.
+        is_listed = is_labelled(self.given) or isinstance(self.given, str | os.PathLike)
+        self.covariates = None if is_listed else options.pop("covariates", None)
         self.reading, self.diagnostics = tabular.take_read_options(options), Diagnostics()
         self.progress = options.pop("progress", True)
         self.options = options
@@ -55,8 +68,7 @@ class Request:
             raise ValueError(
                 "A period needs rows that follow each other. Leave out temporal=False."
             )
-        truncated = isinstance(graph, Frame) and basis_of(graph).num_vectors < graph.num_nodes
-        if temporal == "auto" and not (self.temporal or options.get("num_vectors") or truncated):
+        if temporal == "auto" and not self.temporal:
             self.temporal = None
 
     def fill(self, table: Any, return_std: bool) -> Any:
@@ -65,12 +77,18 @@ class Request:
             if not is_labelled(table):
                 return self._fill_array(table, return_std)
             graph, readings = self.read(table)
-            imputers: list[tabular.Filler] = [
-                fitted(graph, readings, series, self.progress, self.options)
-                for series in range(len(readings.table.series))
+            options = self.options | {"covariates": self.covariates}
+            if not isinstance(graph, Frame):
+                readings = stacked_if_useful(readings, options)
+            imputers = [
+                fitted(graph, readings, series, self.progress, options)
+                for series in range(readings.count)
             ]
+            for imputer in imputers:
+                for line in shortfall_notes(imputer, readings):
+                    self.diagnostics.note(line)
             temporal = readings.table.axis.temporal
-            return tabular.filled(table, readings, imputers, temporal, return_std)
+            return tabular.filled(table, readings, list(imputers), temporal, return_std)
 
     def read(self, table: Any) -> tuple[Graph | Frame | None, Readings]:
         """Read a DataFrame together with its graph."""
@@ -79,7 +97,9 @@ class Request:
             source = frame_source(table, "The table")
             loader = TableLoader(source, graph_source.is_node, reading, diagnostics, self.temporal)
             loader.load()
-            return loader.on_graph(graph_source, self.neighbours)
+            found = loader.on_graph(graph_source, self.neighbours)
+            self.covariates = graph_source.covariates
+            return found
         known_nodes = tabular.Nodes()
         if graph_source is not None:
             own = graph_source if isinstance(graph_source, Graph) else graph_of(graph_source)
@@ -118,10 +138,11 @@ class Request:
         loader = TableLoader(source, node_predicate([]), ReadOptions(), diagnostics, False)
         loader.load()
         if isinstance(graph_source, GraphSource):
-            graph_source = loader.on_graph(graph_source, self.neighbours)[0]
+            graph = loader.on_graph(graph_source, self.neighbours)[0]
+            graph_source, self.covariates = graph, graph_source.covariates
         trusted = ~torch.from_numpy(loader.grid[:]).isnan().view(rows.shape).to(x.device)
         temporal = rows.shape[-1] == 1 if self.temporal is None else self.temporal
-        imputer = Imputer(graph_source, temporal, **self.options)
+        imputer = Imputer(graph_source, temporal, covariates=self.covariates, **self.options)
         imputer.fit(rows, trusted, progress=self.progress)
         values, std = tabular.fill_rows(imputer, rows.where(trusted, torch.nan), True, return_std)
         values = values.view_as(x).where(x.isnan(), x)
@@ -144,5 +165,74 @@ def fitted(
     if y.isnan().all():  # a quantity without any reading stays empty
         empty = Graph.from_edges([[], []], None, y.shape[-1], node_names=readings.names)
         return Imputer(empty if graph is None else graph)
+    groups = None
+    if isinstance(readings, StackedReadings):
+        count = readings.single.count
+        groups = torch.arange(count, device="cpu").repeat_interleave(len(readings.single.names))
+        graph = _product_graph(graph, count) if isinstance(graph, Graph) else None
+        if (covariates := options.get("covariates")) is not None:
+            covariates = places.checked_covariates(
+                covariates, len(readings.single.names), readings.single.names
+            )[0]
+            options = options | {"covariates": covariates.repeat(count, 1)}
     imputer = Imputer(graph, readings.table.axis.temporal, **options)
-    return imputer.fit_rows(y, None, wanted, readings.names, progress)
+    return imputer.fit_rows(y, None, wanted, readings.names, progress, groups)
+
+
+def stacked_if_useful(readings: Readings, options: dict[str, Any]) -> Readings:
+    """Put a table's quantities side by side, so that they can help each other, if they can."""
+    count, columns = readings.count, readings.count * len(readings.names)
+    if (
+        not 1 < count <= _MAX_STACKED
+        or columns > MAX_COLUMNS
+        or readings.length < _MIN_STACKED_ROWS
+    ):
+        return readings
+    if options.get("circular") is not None or options.get("method") == "sparse":
+        return readings
+    stacked = StackedReadings(readings)
+    parts = stacked.sample(0, options.get("fit_rows"))[0].chunk(count, -1)
+    return readings if any(part.isnan().all() for part in parts) else stacked
+
+
+def _product_graph(graph: Graph, count: int) -> Graph:
+    """A copy of the graph for each quantity, with each station's nodes linked to each other."""
+    graph = graph.symmetrized()
+    size, index, weight = graph.num_nodes, graph.edge_index, graph.edge_weight.detach()
+    starts = size * torch.arange(count, device=index.device)
+    pairs = torch.cartesian_prod(starts, starts).mT  # a graph drops the loops among these
+    across = (pairs[..., None] + torch.arange(size, device=index.device)).flatten(1)
+    link = weight.mean() / (count - 1) if len(weight) else weight.new_ones(())
+    return Graph.from_edges(
+        torch.cat([(index[:, None] + starts[:, None]).flatten(1), across], 1),
+        torch.cat([weight.repeat(count), link.expand(across.shape[1])]),
+        count * size,
+        coordinates=None if graph.coordinates is None else graph.coordinates.repeat(count, 1),
+        geographic=graph.geographic,
+    )
+
+
+def shortfall_notes(imputer: Imputer, readings: Readings) -> Iterator[str]:
+    """Say by how much sums of an imputer's fills fall short, for each quantity where they do."""
+    if imputer.estimate == "mean" or imputer.errors is None:
+        return
+    quantities = imputer.quantities
+    for group, shortfall in enumerate(imputer.errors.shortfalls.tolist()):
+        which, columns = "", torch.arange(len(readings.names), device="cpu")
+        if quantities is not None:
+            columns = (quantities.groups.cpu() == group).nonzero()[:, 0]
+            which = f" of {listed([readings.names[i] for i in columns], 3)}"
+            if isinstance(readings, StackedReadings):
+                which = f" of {readings.table.series[group]}"
+            part = quantities.alone().get(group)
+            if part is not None and part.errors is not None and quantities.weights[group] < 0.5:
+                shortfall = float(part.errors.shortfalls.max())
+        cumulative = (
+            imputer.meters is not None and torch.isin(columns, imputer.meters.columns.cpu()).all()
+        )
+        if shortfall >= _NOTABLE_SHORTFALL and not cumulative:
+            yield (
+                f"The fills{which} are typical values (medians) of skewed readings, so a sum of "
+                f"them will be about {shortfall:.0%} too low. For totals, pass "
+                f"{option('estimate', 'mean')}."
+            )

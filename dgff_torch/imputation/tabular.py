@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._columns import warn_by_position
-from .._labels import match
+from .._labels import is_labelled, match
 from .._warnings import warn
 from ..graphs.graph import Graph
 from ..tables import cells, dataframes, output
@@ -25,7 +25,8 @@ from ..tables.loading import TableLoader, require_one_series
 from ..tables.missing_rows import MissingRows
 from ..tables.read_options import FILE_OPTIONS, ReadOptions
 from ..tables.readings import Readings
-from . import windows
+from ..tables.time_keys import time_keys
+from . import arrays, places, windows
 
 # The name and the default of each option that a DataFrame can take.
 _KEYWORDS = {
@@ -44,7 +45,7 @@ class ImputerLike(Protocol):
     temporal: bool
     learns_graph: bool
     guesses_time: bool
-    num_vectors: int | None
+    habits: dict[str, Any] | None
 
     @property
     def graph(self) -> Graph: ...
@@ -52,6 +53,10 @@ class ImputerLike(Protocol):
     def fit_rows(
         self, x: Any, mask: Any, wanted: Tensor | None, names: list[str] | None, progress: bool
     ) -> Any: ...
+
+    def predict_rows(
+        self, x: Any, at: places.Places, return_std: bool, kriging: Any = None
+    ) -> tuple[Tensor, Tensor | None, Any]: ...
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any: ...
 
@@ -64,7 +69,7 @@ def fit(imputer: ImputerT, table: Any, progress: bool, keywords: dict[str, Any])
     options, nodes = _only_read_options(keywords, "Imputer.fit"), Nodes(as_columns=True)
     if not imputer.learns_graph:
         nodes = Nodes(imputer.graph.num_nodes, imputer.graph.node_names)
-    guessing = imputer.guesses_time and not imputer.num_vectors
+    guessing = imputer.guesses_time
     temporal = None if guessing else imputer.temporal
     with reporting(Diagnostics()) as diagnostics:
         readings = nodes.read(table, options, diagnostics, temporal, one_series=True, lenient=True)
@@ -99,6 +104,54 @@ def surprise(imputer: ImputerLike, judge: Judge, table: Any, keywords: dict[str,
             values = np.where(gaps, np.nan, found.lookup(indexed, grid))
             scores.append(output.Output(indexed.batch, values, gaps, indexed.offsets < 0))
         return dataframes.rebuilt(table, found, scores, [], True)
+
+
+def predict(
+    imputer: Any,
+    table: Any,
+    given: Any,
+    return_std: bool,
+    covariates: Any,
+    keywords: dict[str, Any],
+) -> Any:
+    """Implement `Imputer.predict`."""
+    options = _only_read_options(dict(keywords), "Imputer.predict")
+    with reporting(Diagnostics()) as diagnostics:
+        at = places.read(imputer, given, covariates, options, diagnostics)
+        if not is_labelled(table):
+            markers = arrays.only_markers({k: x for k, x in keywords.items() if k != "axes"})
+            x = arrays.unmarked(table, [*markers, *(imputer.habits or {}).get("missing", ())])
+            values, std, _ = imputer.predict_rows(x, at, return_std)
+            return arrays.like(table, (values, std) if return_std else values)
+        readings, temporal = _read_for(
+            imputer, table, options, diagnostics, "let dgff predict take each"
+        )
+        grids = [Grid((1, readings.length, len(at.names))) for _ in range(1 + return_std)]
+        with torch.no_grad():
+            predict_series(imputer, readings, 0, temporal, at, grids)
+        keys = time_keys(readings.table)
+        found = [grid.read(0, 0, readings.length)[keys.slots] for grid in grids]
+        frames = [dataframes.by_time(table, readings.table, keys, at.names, x) for x in found]
+        return tuple(frames) if return_std else frames[0]
+
+
+def predict_series(
+    imputer: ImputerLike,
+    readings: Readings,
+    series: int,
+    temporal: bool,
+    at: places.Places,
+    grids: list[Grid],
+) -> None:
+    """Write one series' predictions at the places to a grid, and to a second one their stds."""
+    kriging = None
+    for start, y, own in windows.each(readings, series, imputer, temporal):
+        *found, kriging = imputer.predict_rows(
+            y if temporal else y[:, None], at, len(grids) > 1, kriging
+        )
+        for grid, x in zip(grids, found, strict=False):
+            assert x is not None
+            grid.write(series, start, x.reshape(len(y), -1)[own].cpu().numpy())
 
 
 def _read_for(
@@ -216,7 +269,8 @@ def filled(
     for series, filler in enumerate(fillers):
         for start, y, own in windows.each(readings, series, filler, temporal):
             for grid, x in zip(grids, fill_rows(filler, y, temporal, return_std), strict=False):
-                grid.write(series, start, readings.columns(x[own]))
+                for index, rows in readings.by_series(series, x[own]).items():
+                    grid.write(index, start, rows)
     batches = list(table.batches()), list(MissingRows(table).at_end())
     fills = [
         [output.filled(table, indexed, table.lookup(indexed, grids[0])) for indexed in part]

@@ -17,9 +17,10 @@ Box and Cox (1964), "An analysis of transformations", Journal of the Royal Stati
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -42,6 +43,7 @@ class TargetTransform(Storable, ABC):
 
     #: Whether `Imputer.surprise` measures residuals after this transform, and not before it.
     stabilises_variance = False
+    channels = 1
 
     @abstractmethod
     def transform(self, y: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,8 +59,12 @@ class TargetTransform(Storable, ABC):
     ) -> Estimate:
         """Map an estimate of the tables z to values that readings can have, and their variances."""
 
-    def for_loss(self, z: Tensor) -> Tensor:
-        """Map single cells to units in which errors are proportional to the readings' errors."""
+    @abstractmethod
+    def for_places(self, count: int) -> TargetTransform:
+        """The transform at `count` places of which nothing is known but the nodes around them."""
+
+    def for_loss(self, z: Tensor, nodes: Tensor) -> Tensor:
+        """Map cells at these nodes to units in which errors are proportional to the readings'."""
         return z
 
     def difference(self, a: Tensor, b: Tensor) -> Tensor:
@@ -79,7 +85,8 @@ class BoxCoxTransform(TargetTransform, stored_as="Range"):
     """The Box-Cox transform, with bounds on the fills and rules for zero-inflated readings.
 
     An inferred bound is lifted for a table whose own readings pass it, as those of a winter do for
-    a model of summer temperatures.
+    a model of summer temperatures. One that may have been inferred by chance is also lifted for a
+    column whose estimate passes it by more than `slack`.
     """
 
     stores: ClassVar = {
@@ -87,6 +94,8 @@ class BoxCoxTransform(TargetTransform, stored_as="Range"):
         "limits": kinds.Floats("2"),
         # Whether the bounds were inferred from the readings, and not given.
         "inferred": kinds.Booleans(""),
+        # By how much an estimate must pass each bound to lift it. It is infinite for a firm bound.
+        "slack": kinds.Floats("2"),
         # For zero-inflated readings such as rainfall: the nodes whose fill is set to the lower
         # bound in a row that has several readings, all of them at that bound.
         "dries": kinds.Booleans("N"),
@@ -102,6 +111,7 @@ class BoxCoxTransform(TargetTransform, stored_as="Range"):
     stabilises_variance = True
     limits: Tensor
     inferred: Tensor
+    slack: Tensor
     power: Tensor
     origin: Tensor
     unit: Tensor
@@ -119,29 +129,26 @@ class BoxCoxTransform(TargetTransform, stored_as="Range"):
     ) -> None:
         super().__init__()
         numbers = {"limits": (low, high), "power": 1.0, "origin": 0.0, "unit": 1.0}
-        numbers |= dict.fromkeys(("trace", "shower"), 0.0)
+        numbers |= dict.fromkeys(("trace", "shower"), 0.0) | {"slack": (math.inf, math.inf)}
         for name, value in numbers.items():
             self.register_buffer(name, like.new_tensor(value))
         self.register_buffer("inferred", like.new_tensor(inferred, dtype=torch.bool))
         self.register_buffer("dries", like.new_zeros(size, dtype=torch.bool))
 
     def transform(self, y: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-        return (self._box_cox(y) * observed if maybe_any(self.power != 1) else y), observed
+        return (self._box_cox(y) * observed if self._changes_readings() else y), observed
 
     def inverse_transform(self, z: Tensor) -> Tensor:
-        if not maybe_any(self.power != 1):
+        if not self._changes_readings():
             return z
-        power, origin, unit = (cast(x, z) for x in (self.power, self.origin, self.unit))
-        above = (power * z.clamp_min(0) + _OFFSET**power) ** (1 / power) - _OFFSET
-        y = origin + unit * torch.where(z > 0, above, z * _OFFSET ** (1 - power))
-        return torch.where(power == 1, z, y)
+        return _inverse_box_cox(z, *(cast(x, z) for x in (self.power, self.origin, self.unit)))
 
     def inverse_transform_estimate(
         self, estimate: Estimate, z: Tensor, observed: Tensor, temporal: bool
     ) -> Estimate:
         values, variance = self.inverse_transform(estimate.values), estimate.variance
         # Map the ends of the 90% interval back, and take the std that gives the same width.
-        if variance is not None and maybe_any(self.power != 1):
+        if variance is not None and self._changes_readings():
             half_width = Z_90 * safe_sqrt(variance.nan_to_num(posinf=0))
             upper = self.inverse_transform(estimate.values + half_width)
             width = upper - self.inverse_transform(estimate.values - half_width)
@@ -149,19 +156,37 @@ class BoxCoxTransform(TargetTransform, stored_as="Range"):
         if not maybe_any(self.limits.isfinite()):
             return Estimate(values, variance)
 
-        limits, inferred = cast(self.limits, z), self.inferred.to(z.device)
-        (low, high), (floor, ceiling) = limits, self._box_cox(limits)
-        below, above = ((x & observed).any(-1, keepdim=True) for x in (z < floor, z > ceiling))
-        if temporal:
-            below, above = below.any(1, keepdim=True), above.any(1, keepdim=True)
+        low, high = self.bounds_in_force(values, z, observed, temporal)
         dry = values < low + cast(self.trace, z)
         if maybe_any(self.dries):
+            floor = self._box_cox(cast(self.limits, z))[0]
             row_is_dry = ~((z > floor) & observed).any(-1, keepdim=True) & ~values.isnan()
-            dry = dry | row_is_dry & (observed.sum(-1, keepdim=True) > 1) & self.dries.to(z.device)
-        values = torch.where(dry & ~(below & inferred), low, values)
-        return Estimate(torch.where((values > high) & ~(above & inferred), high, values), variance)
+            row_is_dry = row_is_dry & (observed.sum(-1, keepdim=True) > 1) & low.isfinite()
+            dry = dry | row_is_dry & self.dries.to(z.device)
+        values = torch.where(dry, low, values)
+        return Estimate(torch.where(values > high, high, values), variance)
 
-    def for_loss(self, z: Tensor) -> Tensor:
+    def bounds_in_force(
+        self, values: Tensor, z: Tensor, observed: Tensor, temporal: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The bounds for the fills `values` of the tables z. One that is lifted is infinite."""
+        limits, slack, inferred = cast(self.limits, z), cast(self.slack, z), self.inferred
+        ends = []
+        for side, limit, edge, margin in zip(
+            (-1, 1), limits, self._box_cox(limits), slack, strict=True
+        ):
+            passed = self._among_columns((side * (z - edge) > 0) & observed)
+            passed = passed | (side * (values - limit) > margin)
+            passed = passed.any(1, keepdim=True) if temporal else passed
+            ends.append(torch.where(passed & inferred.to(z.device), side * math.inf, limit))
+        return ends[0], ends[1]
+
+    def for_places(self, count: int) -> BoxCoxTransform:
+        other = copy.deepcopy(self)
+        other.dries = (2 * self.dries.sum() > len(self.dries)).expand(count)
+        return other
+
+    def for_loss(self, z: Tensor, nodes: Tensor) -> Tensor:
         """The readings, clamped to the bounds, with a straight-through gradient."""
         y, (low, high) = self.inverse_transform(z), cast(self.limits, z)
         return y + (torch.clamp(y, low, high) - y).detach()
@@ -181,8 +206,85 @@ class BoxCoxTransform(TargetTransform, stored_as="Range"):
         above = ((x.clamp_min(0) + _OFFSET) ** power - _OFFSET**power) / power
         return torch.where(power == 1, y, torch.where(x > 0, above, x * _OFFSET ** (power - 1)))
 
+    def _changes_readings(self) -> bool:
+        return maybe_any(self.power != 1)
+
+    def _among_columns(self, passed: Tensor) -> Tensor:
+        """Spread a reading's passing of a bound to the columns that share that bound."""
+        return passed.any(-1, keepdim=True)
+
     def _is_consistent(self) -> bool:
-        return bool(self.limits[0] <= self.limits[1] and self.power > 0 and self.unit > 0)
+        return bool(((self.limits[0] <= self.limits[1]) & (self.power > 0) & (self.unit > 0)).all())
+
+    def _resize_for_state(self, state: dict[str, Any], prefix: str) -> None:
+        if prefix + "limits" in state:  # before format 3, every bound was firm
+            state.setdefault(prefix + "slack", torch.full_like(state[prefix + "limits"], math.inf))
+
+
+class ColumnwiseTransform(BoxCoxTransform, stored_as="ColumnwiseTransform"):
+    """A Box-Cox transform for each group of columns, whose result is then standardised."""
+
+    stores: ClassVar = {
+        # The fields of `BoxCoxTransform`, for each column.
+        **dict.fromkeys(("limits", "slack"), kinds.Floats("2 N")),
+        **dict.fromkeys(("power", "origin", "unit", "trace", "shower"), kinds.Floats("N")),
+        # The mean and the standard deviation of its group after the Box-Cox transform. A group
+        # whose spread is 0 is filled with its mean, and informs no other.
+        **dict.fromkeys(("centres", "spreads"), kinds.Floats("N")),
+        # The group's standard deviation in the readings' units, by which `for_loss` divides.
+        "loss_units": kinds.Floats("N"),
+        # The factor that calibrates the group's standard deviations. It may be infinite.
+        "std_factors": kinds.Floats("N"),
+    }
+
+    centres: Tensor
+    spreads: Tensor
+    loss_units: Tensor
+    std_factors: Tensor
+
+    def __init__(self, size: int, like: Tensor, inferred: bool = False) -> None:
+        super().__init__(size, like, inferred=inferred)
+        for name in ("limits", "slack", "power", "origin", "unit", "trace", "shower"):
+            shared = getattr(self, name)
+            setattr(self, name, shared[..., None].expand(*shared.shape, size).clone())
+        for name in ("centres", "spreads", "loss_units", "std_factors"):
+            self.register_buffer(name, like.new_ones(size))
+
+    def inverse_transform(self, z: Tensor) -> Tensor:
+        return super().inverse_transform(cast(self.centres, z) + cast(self.spreads, z) * z)
+
+    def inverse_transform_estimate(
+        self, estimate: Estimate, z: Tensor, observed: Tensor, temporal: bool
+    ) -> Estimate:
+        values, variance = super().inverse_transform_estimate(estimate, z, observed, temporal)
+        if variance is not None:
+            factors = cast(self.std_factors, z)
+            scaled = variance * factors.nan_to_num(posinf=1).square()
+            variance = torch.where(factors.isinf(), factors, scaled)
+        return Estimate(values, variance)
+
+    def for_loss(self, z: Tensor, nodes: Tensor) -> Tensor:
+        fields = self.centres, self.spreads, self.loss_units, self.power, self.origin, self.unit
+        centre, spread, loss_unit, *box_cox = (cast(x, z)[nodes] for x in fields)
+        y = _inverse_box_cox(centre + spread * z, *box_cox)
+        low, high = cast(self.limits, z)[:, nodes]
+        return (y + (torch.clamp(y, low, high) - y).detach()) / loss_unit
+
+    def _box_cox(self, y: Tensor) -> Tensor:
+        centres, spreads = cast(self.centres, y), cast(self.spreads, y)
+        return torch.where(spreads > 0, safe_divide(super()._box_cox(y) - centres, spreads), 0)
+
+    def _changes_readings(self) -> bool:
+        return True
+
+    def _among_columns(self, passed: Tensor) -> Tensor:
+        return passed
+
+
+def _inverse_box_cox(z: Tensor, power: Tensor, origin: Tensor, unit: Tensor) -> Tensor:
+    above = (power * z.clamp_min(0) + _OFFSET**power) ** (1 / power) - _OFFSET
+    y = origin + unit * torch.where(z > 0, above, z * _OFFSET ** (1 - power))
+    return torch.where(power == 1, z, y)
 
 
 class CircularTransform(TargetTransform, stored_as="Compass"):
@@ -201,6 +303,7 @@ class CircularTransform(TargetTransform, stored_as="Compass"):
         "means": kinds.Floats("2 N"),
     }
 
+    channels = 2
     turn: Tensor
     start: Tensor
     bearings: Tensor
@@ -234,9 +337,20 @@ class CircularTransform(TargetTransform, stored_as="Compass"):
         return torch.cat([angles.cos() - means[0], angles.sin() - means[1]]) * observed, observed
 
     def inverse_transform(self, z: Tensor) -> Tensor:
-        (x, y), turn, start = self._vectors(z), cast(self.turn, z), cast(self.start, z)
+        x, y = self._vectors(z)
         angles = torch.atan2(y, x + 1e-30) + cast(self.bearings, z)
-        return (angles * turn / (2 * math.pi) - start) % turn + start
+        return self.wrapped(angles * cast(self.turn, z) / (2 * math.pi))
+
+    def wrapped(self, angles: Tensor) -> Tensor:
+        """The same directions, within the turn that fills lie in."""
+        start = cast(self.start, angles)
+        return (angles - start) % cast(self.turn, angles) + start
+
+    def for_places(self, count: int) -> CircularTransform:
+        other = copy.deepcopy(self)
+        other.bearings = self.bearings.new_zeros(count)
+        other.means = self.means.mean(-1, keepdim=True).expand(2, count)
+        return other
 
     def inverse_transform_estimate(
         self, estimate: Estimate, z: Tensor, observed: Tensor, temporal: bool

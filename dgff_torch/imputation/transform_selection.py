@@ -1,6 +1,7 @@
 """Choose the settings of the Box-Cox transform from the readings and the validation cells.
 
-The bounds come from a sign that never changes, a cap of 1 or 100, or a point mass at either end.
+The bounds come from a sign that never changes, a cap of 1 or 100, or a point mass at either end. A
+sign or a cap that the readings only just keep to may be chance, and is given some slack.
 
 The exponent p is found by a greedy search over 1, 0.6 and 0.35. Each is scored by the validation
 error, in the readings' units, of a quick Gaussian model: five rounds of EM for the covariance
@@ -26,7 +27,7 @@ from ..linalg.conditioning import condition
 from . import validation
 from .priors.ou_bridge import interpolate_linear
 from .priors.prior import Estimate
-from .target_transforms import BoxCoxTransform
+from .target_transforms import BoxCoxTransform, ColumnwiseTransform
 from .validation import Holdout
 
 # The number of readings that must respect a bound before it is inferred.
@@ -39,6 +40,12 @@ _NEAR_CAP = 0.95
 _POINT_MASS = 0.01
 # and at least this number of them.
 _MIN_POINT_MASS = 10
+# A bound is firm if this number of readings equal it.
+_MIN_HITS = 3
+# Another may be passed by an estimate that lies this number of validation RMSEs beyond it.
+_SLACK = 3.0
+# A constant column with fewer readings may be so by chance, and its fills have no finite std.
+_MIN_CONSTANT_READINGS = 5
 # The exponents to try, each with the fraction of the absolute error that it must save.
 _POWERS = ((0.6, 0.0), (0.35, 0.02))
 # The factor by which an exponent may raise the quick model's RMSE.
@@ -79,6 +86,64 @@ def limits(readings: Tensor) -> tuple[float, float]:
     return low, high
 
 
+def slack(limits: Tensor, readings: Tensor, error: float) -> Tensor:
+    """By how much an estimate must pass each inferred bound to lift it, for this validation RMSE.
+
+    A bound is firm if readings reach it, if they are far from it, or if they thin out away from it,
+    as those of a concentration do. Zero is also firm for whole numbers, which may be counts.
+    Otherwise it may be chance, as when a temperature stays just above 0, or a pollutant below 100.
+    """
+    result = torch.full_like(limits, math.inf)
+    if len(readings) < 2 or not math.isfinite(error):
+        return result
+    spread = readings.std()
+    skew = safe_divide(readings - readings.mean(), spread).pow(3).mean()
+    for end, side in enumerate((1, -1)):
+        distances = side * (readings - limits[end])
+        reached = (distances.abs() <= 1e-9 * spread).sum() >= _MIN_HITS
+        counts = limits[end] == 0 and not (readings - readings.round()).abs().max() > 1e-9
+        if not (reached or counts or distances.min() > spread or side * skew > _MIN_SKEW):
+            result[end] = _SLACK * error
+    return result
+
+
+def columnwise(
+    parts: list[BoxCoxTransform], members: list[Tensor], y: Tensor, observed: Tensor
+) -> ColumnwiseTransform:
+    """Join the transforms of groups of columns, and standardise each group."""
+    joined = ColumnwiseTransform(y.shape[-1], y, bool(parts[0].inferred))
+    for part, columns in zip(parts, members, strict=True):
+        own, mask = y[..., columns], observed[..., columns]
+        for name in ("limits", "power", "origin", "unit"):
+            getattr(joined, name)[..., columns] = getattr(part, name)[..., None]
+        z, readings = part.transform(own, mask)[0][mask], own[mask]
+        varies = len(z) > 1 and bool(z.min() < z.max())
+        joined.centres[columns] = z.mean() if varies else z[:1].sum()
+        joined.spreads[columns] = z.std() if varies else 0
+        joined.loss_units[columns] = readings.std() if varies else 1
+        if not varies and len(z) < _MIN_CONSTANT_READINGS:
+            joined.std_factors[columns] = math.inf
+    return joined
+
+
+def fit_columnwise_zero_inflation(
+    joined: ColumnwiseTransform,
+    part: BoxCoxTransform,
+    columns: Tensor,
+    holdout: Holdout,
+    estimate: Estimate,
+) -> None:
+    """`fit_zero_inflation` for the columns of one group, whose own transform is `part`."""
+    centre, spread = joined.centres[columns[0]], joined.spreads[columns[0]]
+    own = holdout.columns(columns)
+    if not (spread > 0 and len(own) and own.train_mask.any()):
+        return
+    z = part.transform(joined.inverse_transform(holdout.truth)[..., columns], own.observed)[0]
+    values = centre + spread * estimate.values[..., columns]
+    fit_zero_inflation(part, own.transformed(z, part.for_loss), Estimate(values, None))
+    joined.trace[columns], joined.shower[columns] = part.trace, part.shower / spread
+
+
 def choose_power(transformer: BoxCoxTransform, holdout: Holdout, temporal: bool) -> None:
     """Set the exponent under which a quick model does best on the validation cells."""
     low, readings = float(transformer.limits[0]), holdout.y[holdout.train_mask]
@@ -100,7 +165,7 @@ def choose_power(transformer: BoxCoxTransform, holdout: Holdout, temporal: bool)
         z = transformer.transform(y, train_mask)[0]
         z_truth = transformer.transform(truth, val_mask)[0]
         values, cells = _quick_fill(z, train_mask, z_truth, val_mask, temporal)
-        return transformer.for_loss(values) - truth[cells]
+        return transformer.for_loss(values, cells.nonzero()[:, -1]) - truth[cells]
 
     transformer.origin.fill_(low)
     transformer.unit.fill_(unit)

@@ -17,11 +17,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._tensors import safe_divide
+from .priors.ou_bridge import NearestObserved
+from .priors.prior import Estimate
 
 # A row is part of an outage if it lacks this fraction of the readings that an average row has.
 _OUTAGE_FRACTION = 0.6
@@ -56,6 +59,19 @@ def shifted_gap_mask(
         outage, _uniform_per_run(outage, generator), _uniform_per_run(gaps & ~outage, generator)
     )
     return gaps & observed & (draws < probability)
+
+
+def folds_like_gaps(observed: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Deal all cells into `count` folds, in runs as long as the run of a typical missing cell."""
+    sequences, rows, size = observed.shape
+    nearest = NearestObserved(observed, uniform((), generator, observed))
+    lengths = (nearest.since + nearest.until - 1)[~observed]
+    lengths = lengths[lengths.isfinite()]
+    length = min(int(lengths.median()), max(rows // count, 1)) if len(lengths) else 1
+    offsets = (uniform((size,), generator, observed) * length).long()
+    runs = (torch.arange(rows, device=observed.device)[:, None] + offsets) // length
+    draws = uniform((sequences, rows // length + 2, size), generator, observed)
+    return (draws * count).long().gather(1, runs.expand(sequences, -1, -1))
 
 
 def random_block_mask(observed: Tensor, fraction: float, generator: torch.Generator) -> Tensor:
@@ -97,6 +113,40 @@ def _uniform_per_run(flags: Tensor, generator: torch.Generator) -> Tensor:
     return uniform(tuple(flags.shape), generator, flags).gather(1, (row * starts).cummax(1).values)
 
 
+class HeldOutFills(NamedTuple):
+    """Tables of readings, their validation cells, and an estimate of those, in the same units."""
+
+    truth: Tensor
+    val_mask: Tensor
+    estimate: Estimate
+
+    def columns(self, index: Tensor) -> HeldOutFills:
+        values, variance = self.estimate
+        estimate = Estimate(values[..., index], None if variance is None else variance[..., index])
+        return HeldOutFills(self.truth[..., index], self.val_mask[..., index], estimate)
+
+    @staticmethod
+    def pooled(parts: list[HeldOutFills]) -> HeldOutFills:
+        """Join fills of the same tables whose validation cells do not overlap."""
+        truth, val_mask, (values, variance) = parts[0]
+        for _, cells, other in parts[1:]:
+            assert variance is not None and other.variance is not None
+            values, variance = (
+                other.values.where(cells, values),
+                other.variance.where(cells, variance),
+            )
+            val_mask = val_mask | cells
+        return HeldOutFills(truth, val_mask, Estimate(values, variance))
+
+    def with_std_times(self, factor: float) -> HeldOutFills:
+        values, variance = self.estimate
+        assert variance is not None
+        return self._replace(estimate=Estimate(values, variance * factor**2))
+
+    def rmse(self) -> float:
+        return float((self.estimate.values - self.truth)[self.val_mask].square().mean().sqrt())
+
+
 class Holdout:
     """A split of the observed cells of tables (sequences, rows, N) for training and validation.
 
@@ -109,7 +159,7 @@ class Holdout:
         y: The tables, zero outside `train_mask`.
         truth: The tables with all of their readings.
         rows: The index of each row among those of the whole, flattened tables.
-        for_loss: Maps values, cell by cell, to the units in which `loss` measures errors.
+        for_loss: Maps cells' values, given their nodes, to the units of `loss`.
     """
 
     def __init__(
@@ -140,12 +190,12 @@ class Holdout:
         self.observed, self.train_mask = observed, observed & ~self.val_mask
         self.y, self.truth = y * self.train_mask, y
         self.rows = torch.arange(y.shape[0] * y.shape[1], device=y.device)
-        self.for_loss: Callable[[Tensor], Tensor] = lambda values: values
+        self.for_loss: Callable[[Tensor, Tensor], Tensor] = lambda values, _: values
 
     def __len__(self) -> int:
         return int(self.val_mask.sum())
 
-    def transformed(self, z: Tensor, for_loss: Callable[[Tensor], Tensor]) -> Holdout:
+    def transformed(self, z: Tensor, for_loss: Callable[[Tensor, Tensor], Tensor]) -> Holdout:
         """The same split of the transformed readings z, which may have several channels."""
         split, channels = copy.copy(self), len(z) // len(self.y)
         masks = self.val_mask, self.train_mask, self.observed
@@ -153,6 +203,29 @@ class Holdout:
         split.y, split.truth, split.for_loss = z * split.train_mask, z, for_loss
         split.rows = torch.arange(channels * len(self.rows), device=z.device)
         return split
+
+    def adopt_cells(self, columns: Tensor, cells: Tensor) -> None:
+        """Validate these columns on the cells that another model was validated on.
+
+        Some columns fail together, as the sensors of one station do. A model must not count on one
+        of them to fill another, so their shifted gaps are hidden together.
+        """
+        val_mask = self.val_mask.index_copy(-1, columns, cells)
+        gaps = (~self.observed).roll(self.observed.shape[1] // 2, 1)
+        flags = (gaps & ~gaps.all(-1, keepdim=True)).flatten(0, 1).float()
+        shared = flags.mT @ flags
+        together = 2 * shared > shared.diagonal() + shared.diagonal()[:, None] - shared
+        val_mask |= gaps & ((val_mask & gaps).float() @ together.float() > 0)
+        self.val_mask = val_mask & self.observed
+        self.train_mask = self.observed & ~val_mask
+        self.y = self.truth * self.train_mask
+
+    def columns(self, index: Tensor) -> Holdout:
+        """The same split of some columns."""
+        part = copy.copy(self)
+        for name in ("val_mask", "train_mask", "observed", "y", "truth"):
+            setattr(part, name, getattr(self, name)[..., index])
+        return part
 
     def real_gaps(self) -> Holdout:
         """The table as it was given, with its own gaps as validation cells. They have no truth."""
@@ -176,7 +249,9 @@ class Holdout:
 
     def loss(self, values: Tensor) -> float:
         """sqrt(MAE * RMSE) at the validation cells, in the units of `for_loss`."""
-        return loss(self.for_loss(values[self.val_mask]) - self.for_loss(self.truth[self.val_mask]))
+        nodes = self.val_mask.nonzero()[:, -1]
+        found, truth = (self.for_loss(x[self.val_mask], nodes) for x in (values, self.truth))
+        return loss(found - truth)
 
     def beats(self, values: Tensor, baseline: Tensor) -> bool:
         """Whether the RMSE is lower than the baseline's, and significantly so if cells are few."""

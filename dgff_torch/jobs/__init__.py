@@ -1,7 +1,8 @@
 """The `dgff` command, and its batch jobs, which run in chunks and on several ranks.
 
 Start at `cli.py`, which has the flags, and then read `run.py`, which has the steps of `fit` and
-`recover`. `check.py` has those of `check`, with `stuck.py` and `anomalies.py`.
+`recover`. `check.py` has those of `check`, with `stuck.py` and `anomalies.py`,
+and `prediction.py` those of `predict`.
 
 1. `options.py` checks the arguments, `job.py` loads the inputs, and `models.py` builds the model.
    `periods.py` parses seasonal periods.

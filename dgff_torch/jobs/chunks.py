@@ -82,7 +82,8 @@ class Chunks:
             watermark: Is advanced to the number of finished cells. That needs the chunks to finish
                 in order, as they do for a single rank on a GPU.
         """
-        job, (series, length, width) = self.job, self.job.table.shape
+        job, (all_series, length, width) = self.job, self.job.table.shape
+        series = job.readings.count
 
         def solve(batch: _Batch) -> tuple[_Batch, Filled | None]:
             if not batch.chunks or batch.remote:
@@ -91,7 +92,7 @@ class Chunks:
             return batch, job.runner.fill(model, batch.y, job.temporal, "std" in results)
 
         def finish(batch: _Batch, found: Filled, index: int, rows: range) -> None:
-            parts = _cut(rows, max(_STORED_CELLS // width, 1))
+            parts = _cut(rows, max(_STORED_CELLS // len(job.readings.names), 1))
             reports = [self._store(batch, found, part, results, shown) for part in parts]
             self.workspace.finish(index, report.joined(reports))
 
@@ -101,7 +102,10 @@ class Chunks:
             for index, rows in batch.chunks.items():
                 job.runner.beside(finish, batch, found, index, rows)
             if watermark is not None:
-                watermark.advance((batch.series * length + batch.rows.stop) * width)
+                # Series that are filled together are all finished with their last rows.
+                is_last = batch.series == series - 1 and batch.rows.stop == length
+                finished = all_series - 1 if is_last else batch.series
+                watermark.advance((finished * length + batch.rows.stop) * width)
             return len(batch.rows)
 
         count, silent = self.ranks.broadcast(self._solvers()), job.options.quiet
@@ -125,7 +129,7 @@ class Chunks:
 
         Heavier work keeps torch's own threads busy, and needs more memory for each chunk.
         """
-        job, (series, length, _) = self.job, self.job.table.shape
+        job, series, length = self.job, self.job.readings.count, self.job.readings.length
         light = job.device == CPU and not job.temporal and len(job.readings.names) <= _SMALL_GRAPH
         many = series * -(-length // self.size) >= _MANY_CHUNKS
         return threads.available() if light and many else 1
@@ -158,15 +162,22 @@ class Chunks:
         self, batch: _Batch, found: Filled, rows: range, results: dict[str, Grid], shown: np.ndarray
     ) -> dict[str, Any]:
         """Put some rows into the grids, and return their report."""
-        readings, series = self.job.readings, batch.series
         own = slice(rows.start - batch.first, rows.stop - batch.first)
-        filled = readings.columns(found.values[own])
-        results["filled"].write(series, rows.start, filled)
-        if found.std is not None:
-            results["std"].write(series, rows.start, readings.columns(found.std[own]))
+
+        def by_series(x: Tensor) -> dict[int, np.ndarray]:
+            return self.job.readings.by_series(batch.series, x[own])
+
         failed = self.job.table.row_numbers[rows.start : rows.stop][found.failed[own].numpy()]
-        cells = np.broadcast_to(shown[series % len(shown), rows.start : rows.stop], filled.shape)
-        return report.of_chunk(readings.columns(batch.y[own]), filled, cells, failed)
+        readings, reports = by_series(batch.y), []
+        for series, std in ({} if found.std is None else by_series(found.std)).items():
+            results["std"].write(series, rows.start, std)
+        for series, filled in by_series(found.values).items():
+            results["filled"].write(series, rows.start, filled)
+            cells = np.broadcast_to(
+                shown[series % len(shown), rows.start : rows.stop], filled.shape
+            )
+            reports.append(report.of_chunk(readings[series], filled, cells, failed))
+        return report.joined(reports)
 
 
 def assist(job: Job, fitted: list[Model], return_std: bool, ranks: Ranks) -> None:

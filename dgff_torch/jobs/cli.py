@@ -63,6 +63,7 @@ _READ_OPTIONS = [
     _read_option(
         "--graph-columns", "NAME,LAT,LON of stations; FROM,TO[,NUMBER] of edges.", metavar="LIST"
     ),
+    _read_option("--covariates", "A column of the station list, such as elevation.", **_COLUMNS),
     _read_option("--axes", "What the two coordinates are."),
     _read_option("--edge-values", "What the edges' numbers are; none ignores them."),
     _read_option("--sum-repeats", "Add up the weights of rows that repeat exactly.", is_flag=True),
@@ -149,7 +150,13 @@ def _shared(command: Callable[..., None]) -> Callable[..., None]:
                 "--num-vectors",
                 type=_COUNT,
                 metavar="K",
-                help="For large graphs: use the K lowest frequencies.",
+                help="For l1: use the K lowest frequencies. For the imputer: use its prior for "
+                "large graphs [above 500 nodes].",
+            ),
+            click.option(
+                "--estimate",
+                type=click.Choice(["auto", "mean", "median"], case_sensitive=False),
+                help="Fills of skewed readings are typical values; mean makes them add up [auto].",
             ),
             click.option(
                 "--fit-rows", type=_COUNT, metavar="N", help="Fit to at most N rows [up to 10000]."
@@ -258,6 +265,7 @@ def main() -> None:
       dgff demo
       dgff recover readings.csv --coordinates stations.csv -o filled.csv
       dgff check readings.csv --coordinates stations.csv -o suspects.csv
+      dgff predict readings.csv --coordinates stations.csv --at places.csv -o predicted.csv
     """
     click.get_current_context().with_resource(as_flags())
     # On Windows a redirected stream has a code page, which may lack a station's letters.
@@ -347,5 +355,28 @@ def check(**arguments: Any) -> None:
       dgff check today.csv --model model.safetensors --threshold 4 -o suspects.csv
     """
     from .check import check as run
+
+    _run(run, arguments)
+
+
+@main.command()
+@_file("-o", "--output", required=True, help="The predictions: .csv, .tsv or .parquet.")
+@_file("--at", required=True, help="A list of the places, in the form of --coordinates.")
+@_file("--model", help="An imputer that was fitted with coordinates, in place of those.")
+@_file("--std", help="Also write each prediction's standard deviation.")
+@_file("--plot", help="Also draw a map of the predictions and their standard deviations.")
+@_shared
+def predict(**arguments: Any) -> None:
+    """Predict the readings in SIGNALS at places that have no sensor.
+
+    SIGNALS is read as by `dgff recover`. The output has a row for each time and a column for each
+    place. The summary gives the error at stations that were left out in turn.
+
+    \b
+    Examples:
+      dgff predict readings.csv --coordinates stations.csv --at places.csv -o out.csv
+      dgff predict t.csv --coordinates s.csv --covariates elevation --at grid.csv -o out.csv
+    """
+    from .prediction import predict as run
 
     _run(run, arguments)

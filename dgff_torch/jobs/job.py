@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from ..graphs.graph import Graph
 from ..imputation.imputer import Imputer
+from ..imputation.request import stacked_if_useful
 from ..storage import files as storage
 from ..tables.diagnostics import Diagnostics
 from ..tables.files.opening import open_source
@@ -54,7 +56,7 @@ class Job:
             has_places = options.graph is None
             self.graph_source = GraphSource(path, has_places, options.reading, self.diagnostics)
             is_node = self.graph_source.is_node
-        if options.method == "l1" or options.num_vectors:  # these cannot use time
+        if options.method == "l1":  # it cannot use time
             temporal = bool(temporal)
         one_series = fitting or options.model is not None
         source = open_source(options.signals, is_node, options.reading, self.diagnostics)
@@ -73,6 +75,7 @@ class Job:
         grid.clear()
         self.withheld = loader.load(grid, threads.each)
         self.graph: Graph | None = None
+        self.covariates: Any = None
         if self.loaded is not None:
             self.readings = loader.on_nodes(*self._nodes_of(self.loaded))
         elif self.graph_source is not None:
@@ -80,6 +83,7 @@ class Job:
             self.graph, self.readings = loader.on_graph(
                 self.graph_source, options.neighbours, options.directed, keep_surplus
             )
+            self.covariates = self.graph_source.covariates
         else:
             self.readings = loader.on_own_nodes()
             if len(self.readings.names) > 1:
@@ -91,6 +95,13 @@ class Job:
             self.diagnostics.note(
                 f"{unobserved} of the graph's {size} nodes have no column: unobserved."
             )
+
+    def stack_quantities(self) -> None:
+        """Put the table's quantities side by side, if one imputer can then use them all."""
+        options = self.options
+        if options.method != "l1":
+            settings = {"circular": options.circular, "fit_rows": options.fit_rows}
+            self.readings = stacked_if_useful(self.readings, settings)
 
     def _nodes_of(self, model: Model) -> tuple[list[str] | None, int]:
         """Return the names of a stored model's nodes, if it has any, and their number."""
@@ -109,7 +120,9 @@ class Job:
         with warnings.catch_warnings(), out_of_memory.explained(self._too_large_to_fit(device)):
             warnings.showwarning = lambda message, *_, **__: self.diagnostics.warn(str(message))
             warnings.simplefilter("always", UserWarning)
-            model = models.build(self.options, self.graph, self.readings, series, device).cpu()
+            model = models.build(
+                self.options, self.graph, self.covariates, self.readings, series, device
+            ).cpu()
         guessed = isinstance(model, Imputer) and model.temporal and self.options.temporal is None
         FittedSchema.learned(self.readings, guessed).attach(model)
         storage.save(models.configure(model, self.options), path)

@@ -45,7 +45,12 @@ FRAMES: dict[str, tuple[str, Callable[[Frame], Frame] | None]] = {
 
 
 def build(
-    options: Options, graph: Graph | None, readings: Readings, series: int, device: torch.device
+    options: Options,
+    graph: Graph | None,
+    covariates: Any,
+    readings: Readings,
+    series: int,
+    device: torch.device,
 ) -> Model:
     """Fit an imputer to a sample of one series, or make a frame for l1 recovery, in float64."""
     if graph is None and options.method == "l1":
@@ -54,7 +59,7 @@ def build(
     graph = None if graph is None else graph.to(device, torch.float64)
     if graph is not None and options.method == "l1":
         return SparseRecovery(_frame(options, graph))
-    settings = _settings(options, readings.table.axis.step)
+    settings = _settings(options, readings.table.axis.step) | {"covariates": covariates}
     return fitted(graph, readings, series, not options.quiet, settings, options.fit_rows, device)
 
 
@@ -77,6 +82,10 @@ def configure(model: object, options: Options) -> Model:
         model.tol, model.max_iter = options.tol or model.tol, options.max_iter or model.max_iter
     elif options.model and options.temporal and not model.temporal:
         raise ValueError(f"{options.model} was fitted without --temporal. Fit it again with that.")
+    elif options.model and options.estimate:
+        if options.estimate != "auto" and model.errors is None and model.circular is None:
+            raise ValueError(f"{options.model} cannot give a {options.estimate}. Fit it again.")
+        model.estimate = options.estimate
     return model
 
 
@@ -104,6 +113,8 @@ def _settings(options: Options, step: Step | None) -> dict[str, Any]:
         settings["bounds"] = None if all(map(math.isinf, options.bounds)) else options.bounds
     if options.circular is not None:
         settings["circular"] = options.circular
+    if options.estimate is not None:
+        settings["estimate"] = options.estimate
     return settings
 
 

@@ -24,6 +24,7 @@ class Options:
     graph: Path | None = None
     coordinates: Path | None = None
     model: Path | None = None
+    at: Path | None = None
     std: Path | None = None
     plot: Path | None = None
     status: Path | None = None
@@ -38,6 +39,7 @@ class Options:
     period: tuple[str, ...] = ()
     bounds: tuple[float, float] | None = None
     circular: float | None = None
+    estimate: str | None = None
     num_vectors: int | None = None
     fit_rows: int | None = None
     chunk_rows: int | None = None
@@ -50,14 +52,15 @@ class Options:
     writes: bool = True
 
     def __post_init__(self) -> None:
-        if len(self.inputs) > 2:
+        graphs = [path for path in (self.graph, self.coordinates, self.model) if path]
+        if len(graphs) > 1:
             raise ValueError("Pass at most one of --graph, --coordinates and --model.")
         about_graph = ("neighbours", "directed", *GRAPH_OPTIONS)
-        if len(self.inputs) == 1 and (option := self.given(*about_graph)):
+        if not graphs and (option := self.given(*about_graph)):
             raise ValueError(f"{option} describes --graph or --coordinates, and neither is given.")
         if self.model is not None:
             settled = self.given("frame", "directed", "neighbours", "num_vectors", "fit_rows")
-            settled = settled or self.given(*_QUANTITY_OPTIONS)
+            settled = settled or self.given(*_QUANTITY_OPTIONS, "covariates")
             if settled:
                 raise ValueError(f"--model has settled {settled} already. Pass that to dgff fit.")
         elif self.method is None:
@@ -83,7 +86,8 @@ class Options:
 
     @property
     def inputs(self) -> list[Path]:
-        return [path for path in (self.signals, self.graph, self.coordinates, self.model) if path]
+        paths = self.signals, self.graph, self.coordinates, self.model, self.at
+        return [path for path in paths if path]
 
     def by_name(self) -> dict[str, Any]:
         """Return every option under its own name, with those of `reading` among the others."""
@@ -101,7 +105,9 @@ class Options:
 
     def require_fitting(self, l1: bool) -> None:
         """Refuse the imputer's options if `l1`, and otherwise those of l1 recovery."""
-        if l1 and (option := self.given("temporal", "std", *_QUANTITY_OPTIONS)):
+        if l1 and (
+            option := self.given("temporal", "std", "estimate", "covariates", *_QUANTITY_OPTIONS)
+        ):
             raise ValueError(f"{option} needs the imputer (--method auto), not l1 recovery.")
         if not l1 and (option := self.given("frame", "noise", "tol", "max_iter")):
             raise ValueError(f"{option} applies to --method l1. The imputer tunes itself.")
@@ -109,9 +115,8 @@ class Options:
     def _check_quantity(self) -> None:
         """Check --period, --bounds and --circular. A period implies --temporal."""
         if periods.parse(self.period):
-            option = "--no-temporal" if self.temporal is False else self.given("num_vectors")
-            if option:
-                raise ValueError(f"--period needs time, which {option} rules out. Drop either.")
+            if self.temporal is False:
+                raise ValueError("--period needs time, which --no-temporal rules out. Drop either.")
             self.temporal = True
         if self.bounds is not None and not self.bounds[0] < self.bounds[1]:
             low, high = self.bounds

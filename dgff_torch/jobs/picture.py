@@ -1,17 +1,23 @@
-"""The picture of `dgff recover --plot`: a few stations over time, beside the map."""
+"""The pictures of `--plot`: for `dgff recover`, a few stations over time beside the map, and for
+`dgff predict`, a map of the predictions and of their standard deviations."""
 
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._files import atomic
+from ..graphs.graph import Graph
 from ..imputation import windows
 from ..imputation.imputer import Imputer
+from ..imputation.places import Places
 from ..imputation.priors.prior import Z_90
 from ..plot import nodes
 from ..plot.time_series import series
+from ..tables.grid import Grid
+from ..tables.readings import StackedReadings
 from ..tables.table import Table
 from . import models
 from .job import Job
@@ -33,7 +39,11 @@ def save(path: Path, job: Job, model: models.Model) -> None:
         y, first = windows.around(job.readings, 0, start, model)
     own = slice(start - first, start - first + _ROWS)
     found = job.runner.fill(model, y, job.temporal, isinstance(model, Imputer))
-    y, filled = y[own], found.values[own]
+    names = job.readings.names
+    if isinstance(job.readings, StackedReadings) and isinstance(model, Imputer):
+        assert model.quantities is not None
+        names, model = job.readings.single.names, model.quantities.alone()[0]
+    y, filled = y[own, : len(names)], found.values[own, : len(names)]
     times, axis_name = _times(job.table, start, len(y))
 
     figure = Figure(figsize=(14, 7.5), layout="constrained")
@@ -60,9 +70,47 @@ def save(path: Path, job: Job, model: models.Model) -> None:
             band = np.maximum(values - reach, low), np.minimum(values + reach, high)
         series(ax, times, y[:, node].numpy(), values, band)
         ax.axvline(times[row], color="0.6", lw=0.8, ls=":", zorder=0)
-        ax.set_title(f"{letter}: {job.readings.names[node]}", loc="left", parse_math=False)
+        ax.set_title(f"{letter}: {names[node]}", loc="left", parse_math=False)
     axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
     axes[-1].set_xlabel(axis_name)
+    with atomic(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=100)
+
+
+def save_map(path: Path, job: Job, graph: Graph, at: Places, grids: list[Grid]) -> None:
+    """Map the first quantity's predictions and their stds, at the last time with most readings."""
+    from matplotlib.figure import Figure
+
+    counts = np.concatenate([(~np.isnan(rows)).sum(1) for _, rows in job.grid.chunks(0)])
+    row = len(counts) - 1 - int(counts[::-1].argmax())
+    readings = job.readings.rows(0, row, row + 1)[0].numpy()
+    values, std = (grid.read(0, row, row + 1)[0] for grid in grids)
+    assert graph.coordinates is not None
+    stations, points = graph.coordinates.cpu().numpy()[~np.isnan(readings)], at.coordinates.numpy()
+    both = np.concatenate([readings, values])
+    limits: dict[str, Any] = {"vmin": np.nanmin(both), "vmax": np.nanmax(both)}
+    times, axis_name = _times(job.table, row, 1)
+    when = f"{axis_name} {_spelled(times[0])}".strip()
+
+    figure = Figure(figsize=(13, 5.5), layout="constrained")
+    left, right = figure.subplots(1, 2, sharex=True, sharey=True)
+    squares: dict[str, Any] = {"marker": "s", "s": np.clip(40_000 / len(points), 2, 110), "lw": 0}
+    circles: dict[str, Any] = {"s": np.clip(5000 / len(stations), 4, 50), "edgecolors": "k"}
+    shown = left.scatter(*points.T[:2], c=values, label="place", **squares, **limits)
+    left.scatter(
+        *stations.T[:2], c=readings[~np.isnan(readings)], label="station", **circles, **limits
+    )
+    figure.colorbar(shown, ax=left, shrink=0.8)
+    shown = right.scatter(*points.T[:2], c=std, cmap="magma_r", vmin=0, **squares)
+    right.scatter(*stations.T[:2], facecolors="none", **circles)
+    figure.colorbar(shown, ax=right, shrink=0.8)
+    labels = ("longitude", "latitude") if graph.geographic else ("x", "y")
+    aspect = 1 / max(np.cos(np.radians(stations[:, 1].mean())), 0.2) if graph.geographic else 1
+    for ax, title in ((left, f"Prediction, {when}"), (right, "Standard deviation")):
+        ax.set(title=title, xlabel=labels[0], ylabel=labels[1], aspect=aspect)
+    left.legend(fontsize="small")
+    if len(job.table.series) > 1:
+        figure.suptitle(job.table.series[0], parse_math=False)
     with atomic(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=100)
 

@@ -11,9 +11,12 @@ import click
 import numpy as np
 import torch
 
+from .._labels import listed
 from ..imputation.imputer import Imputer
+from ..imputation.request import shortfall_notes
 from ..solvers.l1 import TOL
 from ..tables.diagnostics import Diagnostics
+from ..tables.readings import StackedReadings
 from . import models, periods
 from .devices import for_float64
 from .job import Job
@@ -33,13 +36,28 @@ def tell(diagnostics: Diagnostics) -> None:
 
 
 def method(job: Job, model: models.Model, series: int) -> str:
-    """Describe one series' model and its held-out error."""
-    error = _held_out_error(job, model, series)
+    """Describe one series' model and its held-out error, or those of each stacked quantity."""
+    names = job.table.series
+    if isinstance(model, Imputer):
+        for line in shortfall_notes(model, job.readings):
+            job.diagnostics.note(f"{names[series]}: {line}" if job.readings.count > 1 else line)
+    if not (isinstance(job.readings, StackedReadings) and isinstance(model, Imputer)):
+        which = f" for {names[series]}" if len(names) > 1 else ""
+        return _method(job, model, which, "", _held_out_error(job, model, series))
+    assert model.quantities is not None
+    weights, errors = model.quantities.weights.tolist(), model.quantities.errors.tolist()
+    helped = ", helped by the other quantities"
+    return "\n".join(
+        _method(job, part, f" for {names[k]}", helped * (weights[k] > 0), errors[k])
+        for k, part in model.quantities.alone().items()
+    )
+
+
+def _method(job: Job, model: models.Model, which: str, remark: str, error: float) -> str:
     found = "too few readings to tell" if math.isnan(error) else f"RMSE {error:.4g}"
     when = " (when the model was fitted)" if isinstance(job.loaded, Imputer) else ""
-    which = f" for {job.table.series[series]}" if len(job.table.series) > 1 else ""
     return (
-        f"Method{which}: {models.describe(model, job.temporal)}\n"
+        f"Method{which}: {models.describe(model, job.temporal)}{remark}\n"
         + "".join(f"{line}\n" for line in _learned(job, model))
         + f"Error on held-out cells: {found}{when}"
     )
@@ -78,6 +96,22 @@ def _learned(job: Job, model: models.Model) -> Iterator[str]:
     if model.periods and job.temporal:
         lengths = (periods.spelled(rows, job.table.axis.step) for rows in model.periods)
         yield f"Seasons: {', '.join(lengths)} (see --period)"
+    stations, has_names = job.readings.names, model.graph.num_nodes == len(job.readings.names)
+    if model.meters is not None and has_names:
+        cumulative = listed(stations[i] for i in model.meters.columns.tolist())
+        yield f"Cumulative series, which are filled so that they never fall: {cumulative}"
+    if model.kriging is not None and (count := len(model.kriging.unobserved)):
+        how = "along the graph" if model.kriging.prefers_graph else "by kriging"
+        yield (
+            f"Stations without any reading: {count:,}, filled {how}. Kriging's RMSE at stations "
+            f"that were left out in turn is {float(model.kriging.error):.4g} (see --covariates)"
+        )
+    if model.quantities is not None:
+        yield (
+            f"The columns hold different quantities: {len(model.quantities.weights)} groups of "
+            "them each have their own scale and bounds"
+        )
+        return
     low, high = model.limits
     limits = {"at least": low, "at most": high}
     ends = [f"{words} {limit:g}" for words, limit in limits.items() if math.isfinite(limit)]
@@ -133,8 +167,8 @@ def summary(
         )
     lines.append(f"Rows that did not converge: {sum(b - a + 1 for a, b in failed):,}")
     if failed:
-        listed = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in failed)
-        lines[-1] += f" (rows {listed}). Raise --max-iter or --tol, or allow some --noise."
+        spans = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in failed)
+        lines[-1] += f" (rows {spans}). Raise --max-iter or --tol, or allow some --noise."
     return "\n".join(lines), not (left or failed)
 
 

@@ -87,10 +87,13 @@ def _require_same_job(options: Options, identity: dict[str, str], ranks: Ranks) 
 def _prepare(job: Job, workspace: Workspace, results: dict[str, Grid], ranks: Ranks) -> list[Model]:
     """Load the readings, fit each model that an earlier run has not left, and send them out."""
     job.load(workspace.grid("readings", job.table.shape))
+    job.stack_quantities()
     if not workspace.reports():
         for grid in results.values():
             grid.reserve()
-    paths = [workspace.model(series) for series in range(job.table.shape[0])]
+    paths = [workspace.model(series) for series in range(job.readings.count)]
+    if job.loaded is None:
+        ranks.broadcast(len(paths))
     for series, path in enumerate(paths):
         if job.loaded is None and not path.exists():
             job.fit(series, path)
@@ -104,7 +107,7 @@ def _received_models(job: Job, ranks: Ranks) -> list[Model]:
     if job.loaded is not None:
         return [job.loaded]
     models = []
-    for _ in job.table.series:
+    for _ in range(ranks.broadcast()):
         stored = ranks.broadcast()
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "model").write_bytes(stored)

@@ -46,8 +46,8 @@ _CHECK_GPU_EVERY = 8
 _CHECK_GPU_FRACTION = 0.2
 # The smallest relative residual that one float32 solve of iterative refinement aims for.
 _INNER_TOL = 2e-4
-# The most PCG steps in one float32 solve.
-_INNER_MAX_ITER = 1500
+#: The most PCG steps in one float32 solve, by default.
+INNER_MAX_ITER = 1500
 # The most float32 solves. PCG in float64 then finishes the rows that are left.
 _MAX_REFINEMENTS = 4
 # Nearly dependent columns can hold a least-squares residual just above its tolerance, with no harm
@@ -147,6 +147,14 @@ class SPDOperator(PyTreeNode, ABC):
         """The product with an approximation of A^-1, or None for no preconditioning."""
         return None
 
+    def inner_max_iter(self) -> int:
+        """The most steps of one float32 solve. If they fall short, the solve goes on in float64."""
+        return INNER_MAX_ITER
+
+    def fallback_preconditioner(self) -> Map | None:
+        """The preconditioner for the rows on which iterative refinement has stalled."""
+        return self.preconditioner()
+
     def in_float32(self, b: Tensor) -> tuple[Map, Map | None] | None:
         """`apply` and the preconditioner in float32, to solve for b by iterative refinement.
 
@@ -184,19 +192,19 @@ class SPDOperator(PyTreeNode, ABC):
         A correction is kept only if it lowers the residual. Rows that stall, or outlast
         `_MAX_REFINEMENTS`, are finished by PCG in the precision of b.
         """
-        r_norm, steps = norm(b), min(_INNER_MAX_ITER, self.max_iter)
+        r_norm, steps = norm(b), min(self.inner_max_iter(), self.max_iter)
         x, r, threshold = torch.zeros_like(b), b, self.tol * r_norm
         for _ in range(_MAX_REFINEMENTS):
             inner_tol = to_float32(safe_divide(threshold / 2, r_norm).clamp_min(_INNER_TOL))
             unit_r = to_float32(safe_divide(r, r_norm) * (r_norm > threshold))
-            correction, _ = conjugate_gradients(apply, unit_r, inner_tol, steps, precondition)
+            correction, solved = conjugate_gradients(apply, unit_r, inner_tol, steps, precondition)
             trial = torch.addcmul(x, correction.to(x), r_norm)
             trial_r = b - self.apply(trial)
             better = norm(trial_r) < r_norm
             x, r = torch.where(better, trial, x), torch.where(better, trial_r, r)
             r_norm = norm(r)
             unconverged = r_norm > threshold
-            flags = torch.stack([unconverged, unconverged & better])
+            flags = torch.stack([unconverged, unconverged & better & solved])
             unfinished, improving = flags.flatten(1).any(1).tolist()
             if not unfinished:
                 return x, ~unconverged
@@ -207,7 +215,7 @@ class SPDOperator(PyTreeNode, ABC):
             r * unconverged,
             safe_divide(threshold, r_norm),
             self.max_iter,
-            self.preconditioner(),
+            self.fallback_preconditioner(),
         )
         return x + remainder, converged
 

@@ -189,3 +189,15 @@ class _SparseMatmul(torch.autograd.Function):
                 if a is not None and b is not None
             ]
             return sum(terms[1:], terms[0])
+
+
+def ellpack_matmul(values: Tensor, columns: Tensor, x: Tensor) -> Tensor:
+    """The product of signals x (..., N) with a matrix that has K entries in each of its M rows.
+
+    Row i has `values[i]` at `columns[i]`, which is the ELLPACK format. The result is (..., M).
+    """
+    by_node = x.reshape(-1, x.shape[-1]).mT.contiguous()
+    total = by_node.new_zeros(len(values), by_node.shape[1])
+    for entries, index in zip(values.unbind(-1), columns.unbind(-1), strict=True):
+        total = torch.addcmul(total, entries[:, None], by_node.index_select(0, index))
+    return total.mT.reshape(*x.shape[:-1], len(values))

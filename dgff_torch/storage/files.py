@@ -20,12 +20,12 @@ from torch import Tensor, nn
 
 from .._files import atomic
 from .._tensors import widest_dtype
-from . import version1
+from . import version1, version2
 from .kinds import MISSING
 from .storable import Storable, lookup, name_of
 
 FORMAT = "dgff-torch"
-VERSION = 2
+VERSION = 3
 
 # The class name of an entry that holds a `functools.partial`.
 _PARTIAL = "partial"
@@ -111,7 +111,10 @@ def _build_on_cpu(path: object, header: dict[str, str], tensors: dict[str, Tenso
 
 def _entries(header: dict[str, str]) -> list[dict[str, Any]]:
     entries = json.loads(header["modules"])
-    return list(map(version1.upgraded, entries)) if int(header["version"]) == 1 else entries
+    for version, upgraded in ((1, version1.upgraded), (2, version2.upgraded)):
+        if int(header["version"]) <= version:
+            entries = list(map(upgraded, entries))
+    return entries
 
 
 def _to_float32_checked(x: Tensor, name: str) -> Tensor:

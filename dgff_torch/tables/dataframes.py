@@ -13,6 +13,7 @@ from .numbers import NumberFormat
 from .output import Output
 from .table import Table
 from .table_source import InMemorySource, RowBatch
+from .time_keys import TimeKeys
 
 
 def array_source(values: np.ndarray, name: str) -> InMemorySource:
@@ -68,6 +69,33 @@ def rebuilt(original: Any, table: Table, own: list[Output], new: list[Output], s
         return result
     is_pandas = isinstance(result, pd.DataFrame)
     return result.iloc[:, 0].rename(original.name) if is_pandas else result.to_series()
+
+
+def by_time(
+    original: Any, table: Table, keys: TimeKeys, names: list[str], values: np.ndarray
+) -> Any:
+    """A DataFrame of the original's library, with a row for each time and these columns.
+
+    The times are in the index or in columns, as they were in the original.
+    """
+    frame = _as_frame(original)
+    if not isinstance(frame, pd.DataFrame):
+        import polars as pl
+
+        numbers = [pa.array(column, from_pandas=True) for column in values.T]
+        return pl.DataFrame(pa.table([*keys.batch.columns, *numbers], [*keys.header, *names]))
+    if table.schema.layout == "transposed":
+        skipped = len(table.source.index)
+        return pd.DataFrame(
+            values, frame.columns[[i - skipped for i in table.schema.values]], names
+        )
+    rows, levels = frame.iloc[keys.batch.lines - 1], len(table.source.index)
+    index = rows.index
+    if table.schema.layout != "wide" or table.schema.by:
+        others = [k for k in range(levels) if k not in keys.sources]
+        index = index.droplevel(others) if len(others) < levels else pd.RangeIndex(len(rows))
+    times = rows.iloc[:, [i - levels for i in keys.sources if i >= levels]].reset_index(drop=True)
+    return pd.concat([times, pd.DataFrame(values, columns=names)], axis=1).set_axis(index)
 
 
 def _as_frame(table: Any) -> Any:

@@ -19,7 +19,7 @@ CHOICES = {
 #: The options that only the command line takes, since a DataFrame has no use for them.
 FILE_OPTIONS = ("encoding", "separator", "sheet", "header")
 #: The options that describe the graph's file.
-GRAPH_OPTIONS = ("graph_columns", "axes", "edge_values", "sum_repeats")
+GRAPH_OPTIONS = ("graph_columns", "axes", "edge_values", "sum_repeats", "covariates")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -51,6 +51,7 @@ class ReadOptions:
     axes: str | None = None
     edge_values: str | None = None
     sum_repeats: bool = False
+    covariates: tuple[str, ...] = ()
 
     def checked(self) -> ReadOptions:
         """Refuse invalid values, and return the options with the separator as one character."""

@@ -29,6 +29,8 @@ class Readings:
     def __init__(self, table: Table, grid: Grid, names: list[str], nodes: list[int]) -> None:
         """`names` has the name of every node, and `nodes` the node of each of the stations."""
         self.table, self.grid, self.names, self.nodes = table, grid, names, nodes
+        #: The number of series, each of which has a model of its own.
+        self.count = table.shape[0]
         self.length, self._in_order = table.shape[1], nodes == list(range(len(names)))
 
     def rows(self, series: int, start: int, stop: int) -> Tensor:
@@ -44,13 +46,17 @@ class Readings:
         values = x.detach().cpu().double().numpy()
         return values.copy() if self._in_order else values.take(self.nodes, 1)
 
+    def by_series(self, series: int, x: Tensor) -> dict[int, np.ndarray]:
+        """`columns` of some rows of one of `count` series, under the table's own series."""
+        return {series: self.columns(x)}
+
     def window(self, series: int, start: int, stop: int, margin: int) -> tuple[Tensor, slice]:
         """Return rows with at least `margin` more on each side, and their slice of that window."""
         first, last = max(start - margin, 0), min(stop + margin, self.length)
         for _ in range(_MAX_EXTRA_MARGINS if margin else 0):
-            if first and np.isnan(self.grid.read(series, first, start)).all():
+            if first and self.rows(series, first, start).isnan().all():
                 first = max(first - margin, 0)
-            elif last < self.length and np.isnan(self.grid.read(series, stop, last)).all():
+            elif last < self.length and self.rows(series, stop, last).isnan().all():
                 last = min(last + margin, self.length)
             else:
                 break
@@ -72,6 +78,23 @@ class Readings:
         y = torch.stack([self.rows(series, start, start + length) for start in starts])
         wanted = self.table.has_row | (self.table.schema.layout == "long")
         return y, torch.from_numpy(wanted[starts[:, None] + np.arange(length)])
+
+
+class StackedReadings(Readings):
+    """All of a table's series side by side, as one series with a node per quantity and station."""
+
+    def __init__(self, single: Readings) -> None:
+        table, size = single.table, len(single.names)
+        names = [f"{name} ({quantity})" for quantity in table.series for name in single.names]
+        nodes = [k * size + node for k in range(single.count) for node in single.nodes]
+        super().__init__(table, single.grid, names, nodes)
+        self.single, self.count = single, 1
+
+    def rows(self, series: int, start: int, stop: int) -> Tensor:
+        return torch.cat([self.single.rows(k, start, stop) for k in range(self.single.count)], 1)
+
+    def by_series(self, series: int, x: Tensor) -> dict[int, np.ndarray]:
+        return dict(enumerate(map(self.single.columns, x.chunk(self.single.count, 1))))
 
 
 def numbered(names: list[str]) -> bool:

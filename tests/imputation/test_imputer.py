@@ -212,7 +212,7 @@ def test_bad_input():
     with pytest.raises(ValueError, match="Transpose"):
         dg.Imputer(GRAPH).fit(field().T)
     with pytest.raises(ValueError, match=r"GB.*num_vectors=200"):
-        dg.Imputer(dg.graphs.path(300_000)).fit(torch.zeros(300_000))
+        dg.Imputer(dg.graphs.path(300_000), method="sparse").fit(torch.zeros(300_000))
 
 
 def test_masked_arrays_and_narrow_casts():

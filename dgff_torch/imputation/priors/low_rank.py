@@ -1,4 +1,4 @@
-"""A low-rank Gaussian prior (a graph Wiener filter), for graphs too large for a dense covariance.
+"""The low-rank Gaussian prior (a graph Wiener filter) of large imputers stored in formats 1 and 2.
 
 With F a truncated frame of K vectors, a row is y = means + F c + e, where c ~ N(0, diag(variances))
 and e ~ N(0, noise^2 I). The estimate is
@@ -6,7 +6,7 @@ and e ~ N(0, noise^2 I). The estimate is
     x = m + detail * H(y - m),    m = means + F E[c | y_o],
 
 where `GaussianRecovery` gives the conditional mean, and H is harmonic interpolation of the
-residuals at the observed nodes. The parameters are moment estimates from a harmonic fill.
+residuals at the observed nodes. A new fit uses `neighbour_regression.py` instead.
 """
 
 from __future__ import annotations
@@ -20,7 +20,6 @@ from ..._tensors import cast
 from ...frames.frame import Frame
 from ...layers.gaussian_recovery import GaussianRecovery
 from ...storage import kinds
-from ..validation import Holdout
 from .harmonic import Harmonic
 from .prior import Estimate, Prior
 
@@ -61,26 +60,6 @@ class LowRank(Prior, stored_as="LowRank"):
         smooth, remainder = self._parts(y, observed, denoise)
         variances = cast(self.noise, y).square().expand_as(y) if variance else None
         return Estimate(smooth + cast(self.detail, y) * remainder, variances)
-
-    def fit(self, holdout: Holdout, filled: Tensor) -> Estimate:
-        """Fit to a harmonic fill of the training cells, and estimate the validation cells."""
-        y, train_mask = holdout.y, holdout.train_mask
-        rows = filled.flatten(0, 1)
-        known = self.harmonic.reached(train_mask).flatten(0, 1)
-        means = (rows * known).sum(0) / known.sum(0).clamp_min(1)
-        centred = (rows - means) * known
-
-        # The means of filled rows miss a node's own offset, so add the mean residual at the node.
-        projected = self.frame.synthesize(self.frame(centred, tol=1e-3)).real.view_as(y)
-        offsets = ((y - means - projected) * train_mask).sum((0, 1)) / (train_mask.sum((0, 1)) + 1)
-        self.means = means + offsets
-        power = self.frame.adjoint(centred).abs().square().mean(0)
-        self.variances = (power + power.mean() * 1e-6).clamp_min(1e-200) / self.frame.bounds()[1]
-        self.noise = (y - self.means - projected)[train_mask].square().mean().sqrt()
-
-        smooth, remainder = self._parts(y, train_mask, False)
-        self.detail.fill_(holdout.best_blend(smooth, smooth + remainder))
-        return Estimate(smooth + self.detail * remainder, self.noise.square().expand_as(y))
 
     def _parts(self, y: Tensor, observed: Tensor, denoise: bool) -> tuple[Tensor, Tensor]:
         means = cast(self.means, y)

@@ -30,9 +30,11 @@ from .prior import Z_90, Estimate
 _RATES = (1e-12, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 30.0)
 # The candidates for the weight of the bridge in its blend with the prior's estimate.
 _BLEND_WEIGHTS = (1.0, 0.75, 0.5, 0.25, 0.0)
-# A candidate replaces linear interpolation only if the ratio of their mean squared errors is below
+# A candidate replaces that of `_usual_rate` only if the ratio of their mean squared errors is below
 # this. The margin is wide because the errors within one outage are correlated.
 _MAX_MSE_RATIO = 0.9
+# An outage outlasts the readings' memory if their autocorrelation at a third of it is below this.
+_FORGOTTEN = 0.2
 # The fraction of the rows that each trial hides.
 _HIDDEN_FRACTION = 0.12
 # A smaller table gets several trials, to steady the choice. A table with four times this number of
@@ -85,7 +87,8 @@ class OUBridge(Storable, stored_as="Bridge"):
         self, y: Tensor, observed: Tensor, means: Tensor, fill: RowFill, generator: torch.Generator
     ) -> float:
         """Choose `rate` and `share` on simulated outages, calibrate `drift`, return the RMSE."""
-        self.drift = _diffusion_rates(y, observed)
+        self.drift, usual_rate = _diffusion_rates(y, observed), _usual_rate(y, observed, means)
+        self.rate.fill_(_RATES[usual_rate])
         y, observed = (x[:: y.numel() // (4 * _TRIAL_CELLS) + 1] for x in (y, observed))
         trials = []
         for _ in range(min(max(_TRIAL_CELLS // y.numel(), 1), _MAX_TRIALS)):
@@ -107,11 +110,12 @@ class OUBridge(Storable, stored_as="Bridge"):
 
         choices = list(itertools.product(range(len(_RATES)), _BLEND_WEIGHTS))
         errors = [float(residuals(choice).square().mean()) for choice in choices]
-        best = errors.index(min(errors)) if min(errors) < _MAX_MSE_RATIO * errors[0] else 0
+        usual = choices.index((usual_rate, 1.0))
+        best = errors.index(min(errors)) if min(errors) < _MAX_MSE_RATIO * errors[usual] else usual
         # Linear interpolation is at its worst beyond a table's ends. Those few cells must not
         # decide the choice, so the winner may not have a larger median error.
-        if residuals(choices[best]).abs().median() > residuals(choices[0]).abs().median():
-            best = 0
+        if residuals(choices[best]).abs().median() > residuals(choices[usual]).abs().median():
+            best = usual
         self.rate.fill_(_RATES[choices[best][0]])
         self.share.fill_(choices[best][1])
         scores = safe_divide(residuals(choices[best]).square(), variances).sort().values
@@ -174,11 +178,38 @@ def _diffusion_rates(y: Tensor, observed: Tensor) -> Tensor:
     return torch.where(own.isnan(), own.nanmean(), own).nan_to_num(math.inf)
 
 
+def _usual_rate(y: Tensor, observed: Tensor, means: Tensor) -> int:
+    """The index in _RATES that holds unless the trials, which may be few, clearly find a better.
+
+    It is that of linear interpolation. But if the longest outage outlasts the readings' memory, a
+    line would carry a shower across a whole day. The rate is then that of the autocorrelation.
+    """
+    centred = (y - means.nan_to_num()) * observed
+
+    def autocorrelation(lag: int) -> float:
+        pairs = observed[:, lag:] & observed[:, :-lag]
+        first, second = centred[:, lag:] * pairs, centred[:, :-lag] * pairs
+        return float((first * second).sum() / (first.norm() * second.norm()))
+
+    lengths = _outage_lengths(observed.any(-1))
+    lag = int(lengths.max()) // 3 if len(lengths) else 0
+    if lag < 2 or not autocorrelation(lag) < _FORGOTTEN or not (close := autocorrelation(1)) > -1:
+        return 0
+    rate = -math.log(min(max(close, 1e-9), 0.999))
+    return min(range(1, len(_RATES)), key=lambda i: abs(math.log(_RATES[i] / rate)))
+
+
+def _outage_lengths(has_reading: Tensor) -> Tensor:
+    """The length of each run of rows without a reading, on the CPU."""
+    edges = nn.functional.pad(~has_reading, (1, 1)).flatten().int().diff().nonzero()[:, 0].cpu()
+    return edges[1::2] - edges[::2]
+
+
 def _random_outages(has_reading: Tensor, generator: torch.Generator) -> Tensor:
     """Flag runs of rows at random, as long as the table's own outages, or else 1 to 3 rows long."""
     sequences, rows = has_reading.shape
-    edges = nn.functional.pad(~has_reading, (1, 1)).flatten().int().diff().nonzero()[:, 0].cpu()
-    lengths = edges[1::2] - edges[::2] if len(edges) else torch.arange(1, 4, device="cpu")
+    lengths = _outage_lengths(has_reading)
+    lengths = lengths if len(lengths) else torch.arange(1, 4, device="cpu")
     lengths = lengths.clamp_max(max(rows // 8, 1))
     count = math.ceil(_HIDDEN_FRACTION * sequences * rows / float(lengths.double().mean()))
     pick, start = (

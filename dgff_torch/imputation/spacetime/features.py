@@ -19,7 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._tensors import safe_divide
+from ..._tensors import running_sums, safe_divide
 from ..priors.ou_bridge import NearestObserved
 from .power_spectra import Spectra
 from .precision import Precision
@@ -96,7 +96,7 @@ class FeatureExtractor:
         squares = (self.loo_residual / linear.loo_std).square()
         self.row_roughness = (squares.sum(-1, keepdim=True) + 1) / (self.mask.sum(-1, True) + 1)
         terms = self.mask, linear.joint * self.mask, squares
-        self.running = [nn.functional.pad(_running_sums(x), (0, 0, 1, 0)) for x in terms]
+        self.running = [nn.functional.pad(running_sums(x), (0, 0, 1, 0)) for x in terms]
 
         precision = linear.row_matrices[1]
         self.row_loo_residual = linear.rowwise @ (precision / precision.diagonal())
@@ -222,15 +222,6 @@ class FeatureExtractor:
         a, b, between = correlation(since), correlation(until), correlation(since + until)
         unexplained = 1 - (a * a + b * b - 2 * a * b * between) / (1 - between * between)
         return torch.maximum(variance * unexplained, self.linear.loo_std.square() / 2)
-
-
-def _running_sums(x: Tensor) -> Tensor:
-    """x.cumsum(1). CUDA may refuse that in deterministic mode, so there it is a parallel scan."""
-    if x.is_cpu or not torch.are_deterministic_algorithms_enabled():
-        return x.cumsum(1)
-    for shift in (2**k for k in range((x.shape[1] - 1).bit_length())):
-        x = x + nn.functional.pad(x[:, :-shift], (0, 0, shift, 0))
-    return x
 
 
 def linear_estimate(

@@ -54,6 +54,18 @@ _MAX_BLOCK = 1024
 _ENTRIES_ON_CPU = 2**22
 # The fraction of their diagonal that is added to the blocks, to keep them definite in float32.
 _RIDGE = 1e-5
+# The same three for the preconditioner of a solve that has stalled, which is in float64.
+_FALLBACK_BLOCK = 1024
+_FALLBACK_ENTRIES = 2**24
+_FALLBACK_RIDGE = 1e-11
+# A solve has stalled after this number of float32 steps. It is given fewer if the gaps are so few
+# that `block_jacobi` is nearly exact.
+_INNER_MAX_ITER = 600
+_FEW_GAPS_MAX_ITER = 60
+#: The most steps of a solve in a fit. The estimate that they leave is good enough to learn from.
+INEXACT_MAX_ITER = 150
+#: The error at which such a solve for a conditional mean stops, in standard deviations.
+MEAN_ERROR = 0.005
 
 #: Given a residual r and a result x, adds to x the preconditioned residual of the empty rows.
 _Step = Callable[[Tensor, Tensor], Tensor]
@@ -129,7 +141,11 @@ class Precision(SPDOperator):
         return start + self.free * change.view_as(start)
 
     def solve_inexact(
-        self, start: Tensor, error: float, generator: torch.Generator | None = None
+        self,
+        start: Tensor,
+        error: float,
+        generator: torch.Generator | None = None,
+        max_iter: int = INEXACT_MAX_ITER,
     ) -> Tensor:
         """The conditional mean or, given a generator, a conditional draw, without a gradient.
 
@@ -139,8 +155,9 @@ class Precision(SPDOperator):
         if generator is not None:
             rhs += self._perturbation(generator)
         rhs, threshold = (rhs * self.free).flatten(1), error**2 * self.free.sum((1, 2))[:, None]
+        precondition = preconditioner(self, thorough=False)
         change, _ = conjugate_gradients(
-            self._among_free, rhs, 1e-6, 2000, preconditioner(self, thorough=False), threshold
+            self._among_free, rhs, 1e-6, max_iter, precondition, threshold
         )
         return start + change.view_as(start)
 
@@ -168,6 +185,16 @@ class Precision(SPDOperator):
 
     def preconditioner(self) -> Map:
         return preconditioner(self, thorough=True)
+
+    def inner_max_iter(self) -> int:
+        if not self.free.is_cpu:  # counting the gaps would synchronise
+            return _INNER_MAX_ITER
+        gaps = int((self.free > self.free.amin(1, keepdim=True)).sum())
+        are_few = 2 * _block_width(gaps, len(self.basis)) >= _FALLBACK_BLOCK
+        return _FEW_GAPS_MAX_ITER if are_few else _INNER_MAX_ITER
+
+    def fallback_preconditioner(self) -> Map:
+        return block_jacobi(self)
 
     def _among_free(self, x: Tensor) -> Tensor:
         """`apply`, for an x that is zero at the other cells, as all vectors of a solve are."""
@@ -204,7 +231,9 @@ def preconditioner(precision: Precision, thorough: bool) -> Map:
     long = ((nearest.since + nearest.until > _LONG_GAP).mT * free * (1 - empty)).contiguous()
     short, has_long = ((free - long - empty) / diagonal).contiguous(), bool(long.any())
     by_node = 1 / (precision.basis.square() @ precision.inverse_psd + _DAMPING * diagonal)
-    in_empty_rows = (thorough and _by_blocks(precision, empty)) or _by_frequency(precision, empty)
+    limits = (_MAX_BLOCK_ON_CPU if free.is_cpu else _MAX_BLOCK), _ENTRIES_ON_CPU, _RIDGE
+    by_blocks = _by_blocks(precision, empty, *limits) if thorough else None
+    in_empty_rows = by_blocks or _by_frequency(precision, empty)
 
     def apply(r: Tensor) -> Tensor:
         r = r.view_as(free)
@@ -212,6 +241,50 @@ def preconditioner(precision: Precision, thorough: bool) -> Map:
         if has_long:
             x.addcmul_(long, filtered(r * long, by_node))
         return in_empty_rows(r, x).flatten(1)
+
+    return apply
+
+
+def _block_width(gaps: int, size: int) -> int:
+    """The number of gaps in a block of `block_jacobi`. They take gaps * width * N steps."""
+    return max(min(_FALLBACK_BLOCK, 8 * _FALLBACK_ENTRIES // max(size * gaps, 1)), 32)
+
+
+def block_jacobi(precision: Precision) -> Map:
+    """A costlier approximation of P_mm^-1, for a prior that is nearly singular.
+
+    If some nodes are nearly copies of each other, their gaps must be solved together. So the gaps
+    are sorted by the row where they start, and P is inverted exactly among each block of them.
+    """
+    free, basis = precision.free, precision.basis
+    size, length = free.shape[1:]
+    empty = free.amin(1, keepdim=True)
+    limits = _FALLBACK_BLOCK, _FALLBACK_ENTRIES, _FALLBACK_RIDGE
+    in_empty_rows = _by_blocks(precision, empty, *limits) or _by_frequency(precision, empty)
+    gaps = free > empty
+    cells, times = gaps.flatten().nonzero()[:, 0], torch.arange(length, device=free.device)
+    # A long gap is cut into pieces, so that those of several nodes can share a block.
+    starts = (times * (~gaps.roll(1, -1) | (times % 32 == 0))).cummax(-1).values.flatten()[cells]
+    cells = cells[(cells // (size * length) * length + starts).argsort(stable=True)]
+    width = min(_block_width(len(cells), size), max(len(cells), 1))
+    cells = nn.functional.pad(cells, (0, -len(cells) % width), value=-1).view(-1, width)
+    valid, cells = (cells >= 0).to(free), cells.clamp_min(0)
+    sequences, nodes, times = cells // (size * length), cells // length % size, cells % length
+
+    by_lag = torch.fft.irfft(precision.inverse_psd, length)
+    lags = (times[..., None] - times[:, None]).abs()
+    blocks = free.new_zeros(lags.shape)
+    for vector, values in zip(basis.mT, by_lag, strict=True):
+        entries = vector[nodes] * valid
+        blocks.addcmul_(values[lags].mul_(entries[..., None]), entries[:, None])
+    blocks *= sequences[..., None] == sequences[:, None]
+    blocks.diagonal(dim1=-2, dim2=-1).mul_(1 + _FALLBACK_RIDGE).add_(1 - valid)
+    inverse = conditioning.cholesky_inverse(torch.linalg.cholesky(blocks)) * valid[..., None]
+
+    def apply(r: Tensor) -> Tensor:
+        solved = inverse @ r.flatten()[cells][..., None]
+        x = r.new_zeros(r.numel()).index_add_(0, cells.flatten(), solved.flatten())
+        return in_empty_rows(r.view_as(free), x.view_as(free)).flatten(1)
 
     return apply
 
@@ -231,7 +304,9 @@ def _by_frequency(precision: Precision, empty: Tensor) -> _Step:
     return add
 
 
-def _by_blocks(precision: Precision, empty: Tensor) -> _Step | None:
+def _by_blocks(
+    precision: Precision, empty: Tensor, max_rows: int, max_entries: int, ridge: float
+) -> _Step | None:
     """Invert each component's precision among the empty rows, or return None if that is too costly.
 
     The number of iterations then hardly grows with the length of an outage, or of the table.
@@ -239,8 +314,8 @@ def _by_blocks(precision: Precision, empty: Tensor) -> _Step | None:
     basis, (sequences, size, length) = precision.basis, precision.free.shape
     count, differ = torch.stack([empty.bool().sum(-1).max(), (empty != empty[0]).any()]).tolist()
     empty = empty if differ else empty[:1]
-    too_many = count > (_MAX_BLOCK_ON_CPU if empty.is_cpu else _MAX_BLOCK)
-    if too_many or len(empty) * size * count**2 > entries_at_once(empty.device, _ENTRIES_ON_CPU):
+    entries = len(empty) * size * count**2
+    if count > max_rows or entries > entries_at_once(empty.device, max_entries):
         return None
     valid, times = (x[..., :count] for x in empty.sort(descending=True, stable=True))
     by_lag = torch.fft.irfft(precision.inverse_psd, length)
@@ -248,7 +323,7 @@ def _by_blocks(precision: Precision, empty: Tensor) -> _Step | None:
     # The shape is (N, tables, count, count).
     block = by_lag[:, (times.mT - times).abs()] - trend_factor * trend_factor.mT
     block *= valid * valid.mT
-    block.diagonal(dim1=-2, dim2=-1).add_(by_lag[:, :1, None] * (1 + _RIDGE - valid[:, 0]))
+    block.diagonal(dim1=-2, dim2=-1).add_(by_lag[:, :1, None] * (1 + ridge - valid[:, 0]))
     factor, failed = torch.linalg.cholesky_ex(block)
     if failed.any():
         return None

@@ -28,7 +28,7 @@ from ..priors.ou_bridge import interpolate_linear
 from ..priors.prior import Estimate, Prior
 from .features import FeatureExtractor, LinearEstimate, linear_estimate
 from .power_spectra import Spectra
-from .precision import Precision
+from .precision import MEAN_ERROR, Precision
 from .residual_mlp import ResidualMLP
 
 # The number of cells whose features a CPU holds at a time.
@@ -78,8 +78,14 @@ class Spacetime(Prior, stored_as="Spacetime"):
         return self.rows.num_nodes
 
     def forward(
-        self, y: Tensor, observed: Tensor, variance: bool = False, denoise: bool = False
+        self,
+        y: Tensor,
+        observed: Tensor,
+        variance: bool = False,
+        denoise: bool = False,
+        inexact: bool = False,
     ) -> Estimate:
+        """Fill the gaps. With `inexact`, the solve stops early and has no gradient, as in a fit."""
         if y.shape[1] == 1:
             return self.rows(y, observed, variance, denoise)
         z, observed = self.rows.standardised(y, observed)
@@ -95,7 +101,11 @@ class Spacetime(Prior, stored_as="Spacetime"):
         )
         precision = Precision.of(self.spectra, observed, z, levels.mT)
         start = precision.padded(interpolate_empty_rows(rowwise[0], observed))
-        extension = precision.conditional_mean(start)
+        extension = (
+            precision.solve_inexact(start, MEAN_ERROR)
+            if inexact
+            else precision.conditional_mean(start)
+        )
         linear = linear_estimate(
             precision, extension, observed, rowwise, matrices, cast(self.share, z)
         )

@@ -36,6 +36,8 @@ _HIDDEN_FRACTION = 0.15
 _MAX_MASKS = 12
 # The most hidden cells that all masks together contribute.
 _MAX_EXAMPLES = 600_000
+# The most steps of the solve for one mask. Only a nearly singular prior needs more.
+_MAX_SOLVE_STEPS = 60
 _BATCH = 512
 # Training takes about one step for every _EXAMPLES_PER_STEP examples, up to _MAX_STEPS.
 _EXAMPLES_PER_STEP = 100
@@ -71,7 +73,8 @@ def train(em: WhittleEM, holdout: Holdout, linear: LinearEstimate) -> None:
 
     def residuals(values: Tensor, truth: Tensor, nodes: Tensor) -> Tensor:
         mean, scale = means[nodes], scales[nodes]
-        return holdout.for_loss(mean + scale * values) - holdout.for_loss(mean + scale * truth)
+        found, wanted = (holdout.for_loss(mean + scale * x, nodes) for x in (values, truth))
+        return found - wanted
 
     with torch.no_grad():
         examples = _concatenated(list(_examples(em)))
@@ -111,7 +114,7 @@ def _examples(em: WhittleEM) -> Iterator[_Examples]:
         )
         if i % 4 == 3 or hidden.sum() < _HIDDEN_FRACTION / 4 * train_mask.sum():
             hidden |= validation.random_block_mask(train_mask, _HIDDEN_FRACTION, generator)
-        linear = em.estimate(train_mask & ~hidden, hidden)
+        linear = em.estimate(train_mask & ~hidden, hidden, max_iter=_MAX_SOLVE_STEPS)
         yield _sample_examples(em, linear, em.z, hidden, _MAX_EXAMPLES // count)
 
 

@@ -28,7 +28,7 @@ from ..priors.gaussian import ShrinkageGaussian
 from ..validation import Holdout
 from .features import LinearEstimate, linear_estimate
 from .power_spectra import Spectra, bin_weights
-from .precision import Precision
+from .precision import INEXACT_MAX_ITER, MEAN_ERROR, Precision
 from .seasonality import find_periods
 from .spacetime_prior import Spacetime, interpolate_empty_rows
 
@@ -52,9 +52,8 @@ _POOLING = 0.15
 _FOLDS = 4
 # The numbers of multiplicative updates in an M-step, as a pair: (first round, later rounds).
 _M_STEP_UPDATES = (30, 8)
-# The errors at which the solves for a draw and for a conditional mean stop, in standard deviations.
+# The error at which the solve for a draw stops, in standard deviations.
 _DRAW_ERROR = 0.05
-_MEAN_ERROR = 0.005
 
 
 class _State(NamedTuple):
@@ -102,7 +101,7 @@ class WhittleEM:
             start = first._replace(sample_weight=sample_weight)
             state = self._run_rounds(start, self.train_mask, _TRIAL_ROUNDS)
             precision = Precision.of(state.spectra, self.train_mask, state.extension)
-            mean = precision.solve_inexact(state.extension, _MEAN_ERROR)
+            mean = precision.solve_inexact(state.extension, MEAN_ERROR)
             tables = mean[..., : self.z.shape[1]].mT.to(self.z)
             values = prior.rows.unstandardised(tables, None).values
             # Square roots keep a few long outages, which say little about s, from deciding it.
@@ -122,7 +121,13 @@ class WhittleEM:
         return linear._replace(values=torch.lerp(linear.rowwise, linear.joint, weight.float()))
 
     @torch.no_grad()
-    def estimate(self, observed: Tensor, wanted: Tensor, z: Tensor | None = None) -> LinearEstimate:
+    def estimate(
+        self,
+        observed: Tensor,
+        wanted: Tensor,
+        z: Tensor | None = None,
+        max_iter: int = INEXACT_MAX_ITER,
+    ) -> LinearEstimate:
         """The linear estimate from these readings, with row variances at the wanted cells."""
         z = (self.z if z is None else z) * observed
         flat = (x.flatten(0, 1) for x in (z, observed, wanted))
@@ -138,7 +143,7 @@ class WhittleEM:
         )
         start = torch.cat([start.mT, self.mean[..., z.shape[1] :]], -1)
         matrices = self.matrices[0].float(), self.matrices[1].float()
-        extension = precision.solve_inexact(start, _MEAN_ERROR)
+        extension = precision.solve_inexact(start, MEAN_ERROR, max_iter=max_iter)
         joint_weight = self.prior.share.float()
         return linear_estimate(
             precision, extension, observed, (rowwise, variance), matrices, joint_weight

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from ..._labels import loose
 from ..._options import option
@@ -54,6 +55,7 @@ class GraphSource:
 
     Attributes:
         is_node: Tells whether a cell is one that the file may use as a node's name.
+        covariates: The nodes' values in the columns that the options name, once `graph` has run.
     """
 
     def __init__(
@@ -66,6 +68,12 @@ class GraphSource:
         self.origin, self.has_places = origin, has_places
         self.options, self.diagnostics = options.for_graph(), diagnostics
         self.market = None
+        self.covariates: pd.DataFrame | None = None
+        if options.covariates and not has_places:
+            raise ValueError(
+                f"{option('covariates')} names columns of a list of stations, so it needs "
+                f"{option('coordinates')}."
+            )
         if isinstance(origin, Path) and not has_places and matrices.is_market(origin):
             self.market = matrices.read_market(origin, self.options)
             self.is_node = node_predicate(None, self.market.size)
@@ -103,7 +111,9 @@ class GraphSource:
         if self.has_places:
             if not self.listing.rows:
                 raise ValueError(f"{self.listing.name} is empty but for its header.")
-            graph = read_stations(self.listing, table, k or NEIGHBOURS, directed, keep_surplus)
+            graph, self.covariates = read_stations(
+                self.listing, table, k or NEIGHBOURS, directed, keep_surplus
+            )
         else:
             graph = self._from_links(table, grid, k, directed, keep_surplus)
         graph.node_names, nodes = place(table, graph.node_names, graph.num_nodes)

@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import itertools
 import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,7 +18,11 @@ from ..._options import option
 from ...graphs.graph import Graph
 from ...graphs.neighbours import knn
 from .. import cells, long
+from ..dataframes import frame_source
+from ..diagnostics import Diagnostics
+from ..files.opening import open_source
 from ..profile import Column
+from ..read_options import ReadOptions
 from ..readings import by_position, numbered, require_matched
 from ..table import Table
 from .listing import Listing
@@ -44,8 +52,11 @@ SURPLUS_UP_TO = 1000
 
 def read_stations(
     listing: Listing, table: Table, k: int, directed: bool, keep_surplus: bool
-) -> Graph:
-    """Build the k-nearest-neighbour graph of the stations. Directed edges point north."""
+) -> tuple[Graph, pd.DataFrame | None]:
+    """Build the k-nearest-neighbour graph of the stations. Directed edges point north.
+
+    Also return the nodes' covariates, if the options name any.
+    """
     asked = listing.asked()
     if len(asked) not in (0, 3):
         raise ValueError(
@@ -72,6 +83,7 @@ def read_stations(
     listing.keep(rows)
     names = list(itertools.compress(names, rows))
     points, axes, columns = _points(listing, columns, axes, names)
+    last_rows = list({name: row for row, name in enumerate(names)}.values())
     names, points = _once_each(listing, names, points)
 
     order = list(range(len(names)))
@@ -93,7 +105,60 @@ def read_stations(
         listing.diagnostics.note(
             f"{left_out:,} of the graph's {len(distinct):,} nodes have no column: left out."
         )
-    return graph
+    wanted = list(listing.options.covariates)
+    return graph, _covariates(listing, wanted, np.array(last_rows)[order], names)
+
+
+def read_places(
+    origin: Any, covariates: list[str], options: ReadOptions, diagnostics: Diagnostics
+) -> tuple[list[str], np.ndarray, pd.DataFrame | None]:
+    """Read a file or DataFrame that lists places to predict at.
+
+    Returns:
+        Their names, their points as (longitude, latitude) or (x, y), and their covariates.
+    """
+    options = replace(options.for_graph(), graph_columns=())
+    if isinstance(origin, Path):
+        source = open_source(origin, lambda _: False, options, diagnostics)
+    else:
+        source = frame_source(origin, "The list of places")
+    listing = Listing(source, options, diagnostics)
+    if not listing.rows:
+        raise ValueError(f"{listing.name} is empty but for its header.")
+    taken = listing.called(f"{_LATITUDE}|{_LONGITUDE}|{_X}|{_Y}")
+    taken += [listing.find(name, "covariates") for name in covariates]
+    free = [i for i in range(len(listing.columns)) if i not in taken and not _is_point(listing, i)]
+    named = [i for i in free if listing.columns[i].is_called(f"{long.STATION_NAMES}|place|name")]
+    text = [i for i in free if not listing.columns[i].is_numeric]
+    keys = [i for i in (*named, *text, *source.index) if len(listing.names(i)) == listing.rows]
+    key, names = next(iter(keys), None), list(map(str, range(listing.rows)))
+    if key is not None:
+        names = [clean(name) for name in listing.columns[key].text.to_pylist()]
+    columns, axes = _place_columns(listing, key, [])
+    if (empty := np.logical_or(*(listing.columns[i].gaps for i in columns))).any():
+        raise ValueError(f"{listing.name} gives no place for {listed(np.array(names)[empty])}.")
+    points, axes, _ = _points(listing, columns, axes, names)
+    points = np.ascontiguousarray(points if axes == "xy" else points[:, ::-1])
+    return names, points, _covariates(listing, covariates, np.arange(listing.rows), names)
+
+
+def _covariates(
+    listing: Listing, wanted: list[str], rows: np.ndarray, names: list[str]
+) -> pd.DataFrame | None:
+    """The numbers in these columns and rows, under the columns' names as the user gave them."""
+    if not wanted:
+        return None
+    columns = [listing.find(name, "covariates") for name in wanted]
+    values = listing.numbers(columns)[:, rows]
+    for column, own in zip(columns, values, strict=True):
+        # Station lists mark an unknown height as -999.9 or the like.
+        if (unknown := np.isnan(own) | np.isin(np.trunc(own), (-999, -9999, -99999))).any():
+            raise ValueError(
+                f"{listing.name} gives no {listing.title(column)} for "
+                f"{listed(np.array(names)[unknown])}. Add it, or leave that column out of "
+                f"{option('covariates')}."
+            )
+    return pd.DataFrame(values.T, names, wanted)
 
 
 def _name_column(listing: Listing, table: Table) -> int | None:
