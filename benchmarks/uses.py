@@ -119,7 +119,8 @@ def quantities(folder: Path) -> None:
         ("molene_multi", "station"),
     ):
         case, labels = load(folder, name, setting), _arrays(folder, name)["quantity"]
-        times, columns = (~case.given.isnan() | case.scored).any(1), case.scored.any(0)
+        used = ~case.given.isnan() | case.scored
+        times, columns = used.any(1).cummax(0).values, used.any(0)
         y, truth, scored = (x[times][:, columns] for x in (case.given, case.truth, case.scored))
         labels, together = labels[columns], _fitted(None, y)(y)
         for label in dict.fromkeys(labels):

@@ -33,6 +33,7 @@ from .graphs.node_subsets import node_indices
 from .imputation.imputer import Imputer
 from .imputation.priors.gaussian import ShrinkageGaussian
 from .imputation.priors.low_rank import LowRank
+from .imputation.priors.neighbour_regression import NeighbourRegression
 from .imputation.priors.sparse_prior import Sparse
 from .imputation.spacetime.spacetime_prior import Spacetime
 from .imputation.target_transforms import BoxCoxTransform
@@ -179,6 +180,10 @@ def node_covariance(imputer: Imputer) -> Covariance:
         prior = prior.rows
     if isinstance(prior, ShrinkageGaussian):
         return _gaussian_covariance(prior, _slopes(imputer, means))
+    if isinstance(prior, NeighbourRegression):
+        slopes = _slopes(imputer, means)
+        noise = cast(prior.noise * prior.scales**2, means) * slopes**2
+        return _with_noise(cast(prior.loadings, means) * slopes[:, None], noise.mean().sqrt())
     if isinstance(prior, LowRank):
         return frame_covariance(prior.frame, prior.variances, cast(prior.noise, means))
     if isinstance(prior, Sparse):
@@ -220,7 +225,9 @@ def _gaussian_covariance(prior: ShrinkageGaussian, slopes: Tensor) -> DenseCovar
 
 def _slopes(imputer: Imputer, means: Tensor) -> Tensor:
     """The slope of the inverse transform around each node's mean, which linearises it."""
-    if not isinstance(imputer.scale, BoxCoxTransform) or imputer.power == 1:
+    if not isinstance(imputer.scale, BoxCoxTransform) or (
+        imputer.power == 1 and imputer.quantities is None
+    ):
         return torch.ones_like(means)
     std = cast(imputer.node_variances, means).sqrt()
     rise = imputer.scale.inverse_transform(means + std) - imputer.scale.inverse_transform(

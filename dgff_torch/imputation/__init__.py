@@ -20,6 +20,15 @@ Start at `imputer.py`, and then read `fitting.py` and `predict.py`, which call t
     spacetime/               the prior over time and nodes together
     calibration.py           calibrates standard deviations, and estimates the error
     residuals.py             cross-validated standardised residuals, for `Imputer.surprise`
+    error_distribution.py    the distribution of the errors, for mean fills and samples
+    sampling.py              draws completions, for `Imputer.sample`
+
+    quantity_groups.py       tells which columns hold the same quantity
+    quantities.py            blends each quantity's own fill with the joint one
+    meters.py                fills cumulative series through their increments
+    kriging.py               ordinary kriging at places without a sensor
+    kriging_selection.py     validates it by leaving out stations
+    places.py                reads the places of `Imputer.predict`, and predicts at them
 
     fill.py, request.py      `dg.fill`: reads a table, fits an imputer and fills the table
     tabular.py               DataFrames in and out, through `../tables/`

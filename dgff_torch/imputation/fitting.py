@@ -495,7 +495,7 @@ def _calibrate(
         holdout = validated.holdout
         has_reading = holdout.train_mask.any(-1, keepdim=True)
         among_readings = holdout.restricted(has_reading)
-        factors = torch.where(has_reading, *z.new_tensor(std_factors))
+        factors = torch.where(has_reading, z.new_tensor(std_factors[0]), std_factors[1])
         if (own_gaps := gaps if selected.fills_outages else gaps & ~empty).any():
             error = calibration.error_at_gaps(
                 transformer, validated, selected.at_gaps, own_gaps, std_factors

@@ -25,7 +25,7 @@ from torch import Tensor
 
 from ..frames.frame import Frame
 from .priors import gaussian_em
-from .priors.harmonic import Harmonic
+from .priors.harmonic import ROUGH_TOL, Harmonic
 from .priors.neighbour_regression import NeighbourRegression
 from .priors.ou_bridge import interpolate_linear
 from .priors.prior import Estimate, Prior
@@ -109,7 +109,8 @@ class ModelSelector:
         self.observed = holdout.observed
         self.informed = self.harmonic.reached(holdout.train_mask)
         self.rowwise = holdout.restricted(self.informed)
-        self.harmonic_fill = self.harmonic(holdout.y, holdout.train_mask)
+        options = {"tol": ROUGH_TOL} if self.harmonic.num_nodes > MAX_DENSE_NODES else {}
+        self.harmonic_fill = self.harmonic(holdout.y, holdout.train_mask, **options)
         self.can_learn = len(holdout) > 0 and self.observed.any(-1).sum() >= LEAST_ROWS
 
     def among_large(self, may_be_sparse: bool) -> Selected:

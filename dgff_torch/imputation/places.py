@@ -187,7 +187,7 @@ def predict_at(
     if errors is not None:
         shifted = errors.point_estimate(estimate, seen.new_zeros(1).long(), imputer.estimate)
         values = predict.within_bounds(imputer, shifted, values, y, observed)
-    values = values.masked_fill(filled.values.isnan().all(-1, keepdim=True), math.nan)
+    values = values.masked_fill(filled.values[: len(y)].isnan().all(-1, keepdim=True), math.nan)
     if not return_std or estimate.variance is None:
         return values, None
     return values, safe_sqrt(estimate.variance).masked_fill(values.isnan(), math.nan)

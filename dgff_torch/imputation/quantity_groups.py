@@ -25,7 +25,8 @@ _MIN_CORRELATION = 0.6
 _CLOSE_CORRELATION = 0.85
 # A pair that correlates less closely needs 1 - r within this factor of the least of either column.
 _MAX_DISTANCE_RATIO = 2.0
-_MAJORITY = 0.8
+# At most this fraction of one quantity's columns may be unlike the others.
+_ODD_FRACTION = 0.07
 # The most rows that are looked at.
 _MAX_ROWS = 4000
 
@@ -67,7 +68,11 @@ def infer_groups(y: Tensor, observed: Tensor) -> Tensor | None:
     # A few stations may be much larger or smaller than the others, and be of their kind.
     follows = (correlation[:, main] > _MIN_CORRELATION).any(-1)
     within = (low >= low[main].min() - spread) & (high <= high[main].max())
-    if are_compatible and (follows | within)[known].all() and main.sum() >= _MAJORITY * known.sum():
+    if (
+        are_compatible
+        and (follows | within)[known].all()
+        and (known & ~main).sum() <= _ODD_FRACTION * known.sum()
+    ):
         return None
 
     # A station that stays above zero by chance correlates with the others, and does not rest there.

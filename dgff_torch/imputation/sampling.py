@@ -62,7 +62,7 @@ def sample(
         own = imputer.meters.columns.to(y.device)
         given = y[..., own], observed[..., own]
         steps = sample(imputer.meters.increments, *meters.increments_of(*given), count, generator)
-        repeated = (x.repeat(count, 1, 1) for x in given)
+        repeated = given[0].repeat(count, 1, 1), given[1].repeat(count, 1, 1)
         levels, cells = meters.accumulated(*repeated, Estimate(steps.flatten(0, 1), None))
         result[..., own] = levels.values.view_as(steps).where(
             cells.view_as(steps), result[..., own]

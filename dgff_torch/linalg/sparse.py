@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 _DENSE_ADVANTAGE = 200
 # The numbers that are gathered in one chunk. Larger chunks take more memory and fewer calls.
 _CHUNK_ENTRIES = 2**20
+# `ellpack_matmul` takes this many numbers at a time, so that they stay in a CPU's cache.
+_CACHED_ENTRIES = 2**18
 
 
 class SparseMatrix(NamedTuple):
@@ -196,8 +198,12 @@ def ellpack_matmul(values: Tensor, columns: Tensor, x: Tensor) -> Tensor:
 
     Row i has `values[i]` at `columns[i]`, which is the ELLPACK format. The result is (..., M).
     """
-    by_node = x.reshape(-1, x.shape[-1]).mT.contiguous()
-    total = by_node.new_zeros(len(values), by_node.shape[1])
-    for entries, index in zip(values.unbind(-1), columns.unbind(-1), strict=True):
-        total = torch.addcmul(total, entries[:, None], by_node.index_select(0, index))
-    return total.mT.reshape(*x.shape[:-1], len(values))
+    signals, results = x.reshape(-1, x.shape[-1]), []
+    size = rows_at_once(x.device, _CACHED_ENTRIES, max(len(values), x.shape[-1]))
+    for part in [signals] if tracing() else signals.split(size):
+        by_node = part.mT.contiguous()
+        total = by_node.new_zeros(len(values), len(part))
+        for entries, index in zip(values.unbind(-1), columns.unbind(-1), strict=True):
+            total = torch.addcmul(total, entries[:, None], by_node.index_select(0, index))
+        results.append(total.mT)
+    return torch.cat(results).reshape(*x.shape[:-1], len(values))

@@ -75,6 +75,9 @@ def on_the_cpu(name, rows):
         ("v2/imputer-truncated", 5),
         ("v2/imputer-without-a-graph", 5),
         ("v1/imputer-temporal", 5),
+        ("v3/imputer-truncated", 5),
+        ("v3/imputer-with-places", 5),
+        ("v3/imputer-mixed", 5),
     ],
 )
 @on_devices("tf32", "mps")
@@ -94,6 +97,19 @@ def test_surprise(device, name):
     device.assert_close([imputer.to(device.torch).surprise(device(x))], [expected], 1e-5)
 
 
+@on_devices("cuda")
+def test_predictions_and_samples(device):
+    def results(imputer, x):
+        places = imputer.graph.coordinates[:2].cpu() + 1
+        at = imputer.predict(x, places, True, covariates=[0.0, 1.0], axes="lonlat")
+        return *at, imputer.sample(x, 2)
+
+    with unwatched():
+        expected = results(stored("v3/imputer-with-places"), table(4))
+    found = results(stored("v3/imputer-with-places", device.torch), device(table(4)))
+    device.assert_close(found, expected, 1e-4)
+
+
 @on_devices("tf32")
 def test_a_fit_over_time_without_a_graph(device):
     fill = functools.partial(
@@ -107,9 +123,9 @@ def test_a_fit_over_time_without_a_graph(device):
         ),
     ):
         with unwatched():
-            expected = fill(table(26))
+            expected = fill(table(30))
         with deterministic(device):
-            device.assert_close(fill(device(table(26))), expected, 1e-3)
+            device.assert_close(fill(device(table(30))), expected, 1e-3)
     assert not device.stand_in or "aten::_fft_r2c" in device.stand_in.operators
 
 

@@ -30,6 +30,9 @@ from ...linalg.sparse import CSRMatrix, SparseMatrix
 from ...storage import kinds
 from .prior import Estimate, Prior
 
+_TOL = 1e-8
+#: A tolerance that is enough for a fill that is only learned from, or compared with.
+ROUGH_TOL = 1e-3
 # With more nodes, diag(L_mm^-1) is approximated, because the exact one needs dense inverses.
 _EXACT_VARIANCE_UP_TO = 1000
 # A CPU solves for about this number of cells at a time, so that they stay in its cache.
@@ -61,8 +64,14 @@ class Harmonic(Prior, stored_as="Harmonic"):
         return self._component_sums(observed.float()) > 0
 
     def forward(
-        self, y: Tensor, observed: Tensor, variance: bool = False, denoise: bool = False
+        self,
+        y: Tensor,
+        observed: Tensor,
+        variance: bool = False,
+        denoise: bool = False,
+        tol: float = _TOL,
     ) -> Estimate:
+        """Fill the gaps, to the relative residual `tol`."""
         shape, size = y.shape, y.shape[-1]
         y, observed = y.reshape(-1, size), observed.reshape(-1, size)
         index, weight = self.graph.edge_index.to(y.device), cast(self.graph.edge_weight, y)
@@ -77,9 +86,9 @@ class Harmonic(Prior, stored_as="Harmonic"):
         if y.is_cpu and not tracing():
             rows = max(_CACHED_CELLS // size, 4)
             parts = zip(x.split(rows), free.split(rows), strict=True)
-            x = torch.cat([_harmonic_extension(matrix, degree, *part) for part in parts])
+            x = torch.cat([_harmonic_extension(matrix, degree, *part, tol) for part in parts])
         else:
-            x = _harmonic_extension(matrix, degree, x, free)
+            x = _harmonic_extension(matrix, degree, x, free, tol)
 
         laplacian_x, variances = matrix.matmul(x.mT).mT, None
         if variance:  # `scale` is each row's sigma^2
@@ -124,9 +133,11 @@ class _FreeBlock(SPDOperator):
         return super().solve_no_grad(b * self.free)
 
 
-def _harmonic_extension(laplacian: CSRMatrix, degree: Tensor, x: Tensor, free: Tensor) -> Tensor:
+def _harmonic_extension(
+    laplacian: CSRMatrix, degree: Tensor, x: Tensor, free: Tensor, tol: float
+) -> Tensor:
     """Solve L x = 0 at the free nodes."""
-    block = _FreeBlock(laplacian, degree, free.to(x), 1e-8, 1000 + 10 * len(degree))
+    block = _FreeBlock(laplacian, degree, free.to(x), tol, 1000 + 10 * len(degree))
     return x + block.free * block.solve(-block.apply(x))
 
 

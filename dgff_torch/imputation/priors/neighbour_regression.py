@@ -33,7 +33,7 @@ from ...graphs.graph import Graph
 from ...linalg.sparse import ellpack_matmul
 from ...storage import kinds
 from ..validation import Holdout
-from .harmonic import Harmonic
+from .harmonic import ROUGH_TOL, Harmonic
 from .ou_bridge import NearestObserved, interpolate_linear
 from .prior import Estimate, Prior
 
@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 
 _NEIGHBOURS = 16
 _SWEEPS = 3
+_RANK = 100
 # The candidates for the ridge, in rows of unit variance.
 _RIDGES = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0, 1e6)
 # The ridge is chosen on this number of blocks of rows, and on at most this number of nodes.
@@ -74,6 +75,9 @@ class NeighbourRegression(Prior, stored_as="NeighbourRegression"):
         "memory": kinds.Floats("S 2"),
         # The variance of each node's residual in the last sweep.
         "noise": kinds.Floats("N"),
+        # The leading principal components of the completed rows, times their standard deviations.
+        # No fill uses them: they give `select_nodes` a covariance.
+        "loadings": kinds.Floats("N R"),
         # The weight of the straight line in time.
         "line_weight": kinds.Floats(""),
     }
@@ -87,6 +91,7 @@ class NeighbourRegression(Prior, stored_as="NeighbourRegression"):
     intercepts: Tensor
     memory: Tensor
     noise: Tensor
+    loadings: Tensor
     line_weight: Tensor
 
     def __init__(self, harmonic: Harmonic) -> None:
@@ -100,6 +105,7 @@ class NeighbourRegression(Prior, stored_as="NeighbourRegression"):
             "weights": (_SWEEPS, size, count),
             "intercepts": (_SWEEPS, size),
             "memory": (_SWEEPS, 2),
+            "loadings": (size, min(size, _RANK)),
             "line_weight": (),
         }
         for name, shape in shapes.items():
@@ -115,21 +121,21 @@ class NeighbourRegression(Prior, stored_as="NeighbourRegression"):
         z, nearest = self._standardised(y, observed), NearestObserved(observed, y)
         x = self.harmonic(z, observed).values
         for sweep in range(len(self.weights)):
-            x, residuals, unexplained = self._sweep(sweep, x, observed, nearest)
+            x, residuals, unexplained = self._sweep(
+                sweep, x, self._regression(sweep, x), observed, nearest
+            )
         if maybe_any(self.line_weight > 0):
             x = torch.lerp(x, _straight_lines(x, observed), cast(self.line_weight, x))
-        variances, scales = None, cast(self.scales, y)
-        if variance:
-            variances = self._variances(observed, residuals, unexplained) * scales**2
         if denoise:  # the white part of the prior is its least variance, noise / (1 + sum |w|)
             x = x - residuals / (1 + cast(self.weights[-1], y).abs().sum(-1))
-        return Estimate(cast(self.means, y) + scales * x, variances)
+        return self._unstandardised(
+            x, self._variances(observed, residuals, unexplained) if variance else None
+        )
 
     @torch.no_grad()
     def validate(self, holdout: Holdout, temporal: bool) -> Estimate:
         """Fit to the training cells, choose `line_weight`, and estimate the validation cells."""
-        self.fit(holdout.y, holdout.train_mask, temporal)
-        values, variance = self(holdout.y, holdout.train_mask, variance=True)
+        values, variance = self.fit(holdout.y, holdout.train_mask, temporal)
         if temporal and len(holdout):
             line, (mean, std) = _straight_lines(values, holdout.train_mask), _LINE_WEIGHT
             best = holdout.best_blend(values, line)
@@ -141,22 +147,29 @@ class NeighbourRegression(Prior, stored_as="NeighbourRegression"):
         return Estimate(values, variance)
 
     @torch.no_grad()
-    def fit(self, y: Tensor, observed: Tensor, temporal: bool) -> NeighbourRegression:
-        """Fit to tables (sequences, rows, N), which are zero in their gaps."""
+    def fit(self, y: Tensor, observed: Tensor, temporal: bool) -> Estimate:
+        """Fit the sweeps to tables (sequences, rows, N), and return the last one's estimate."""
         self._fit_marginals(y, observed)
         z, nearest = self._standardised(y, observed), NearestObserved(observed, y)
-        x, count = self.harmonic(z, observed).values, observed.sum((0, 1))
+        x, count = self.harmonic(z, observed, tol=ROUGH_TOL).values, observed.sum((0, 1))
         for sweep in range(len(self.weights)):
             self._fit_weights(sweep, x.flatten(0, 1).mT.contiguous(), observed.flatten(0, 1).mT)
-            residuals = (x - self._regression(sweep, x)) * observed
+            predicted = self._regression(sweep, x)
+            residuals = (x - predicted) * observed
             squares = residuals.square().sum((0, 1))
             pooled = (squares.sum() / count.sum()).clamp_min(1e-30)
             self.noise = (squares + 2 * pooled) / (count + 2)
             if temporal:
                 self.memory[sweep] = _autocorrelation(residuals / self.noise.sqrt(), observed)
-            if sweep + 1 < len(self.weights):
-                x = self._sweep(sweep, x, observed, nearest)[0]
-        return self
+            x, residuals, unexplained = self._sweep(sweep, x, predicted, observed, nearest)
+        self._fit_loadings((x * self.scales).flatten(0, 1))
+        return self._unstandardised(x, self._variances(observed, residuals, unexplained))
+
+    def _unstandardised(self, x: Tensor, variance: Tensor | None) -> Estimate:
+        scales = cast(self.scales, x)
+        return Estimate(
+            cast(self.means, x) + scales * x, None if variance is None else variance * scales**2
+        )
 
     def _standardised(self, y: Tensor, observed: Tensor) -> Tensor:
         return (y - cast(self.means, y)) / cast(self.scales, y) * observed
@@ -169,10 +182,9 @@ class NeighbourRegression(Prior, stored_as="NeighbourRegression"):
         return self._weighted_sum(self.weights[sweep], x) + cast(self.intercepts[sweep], x)
 
     def _sweep(
-        self, sweep: int, x: Tensor, observed: Tensor, nearest: NearestObserved
+        self, sweep: int, x: Tensor, predicted: Tensor, observed: Tensor, nearest: NearestObserved
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The new table, the readings' residuals, and the fraction of `noise` left at each gap."""
-        predicted = self._regression(sweep, x)
         residuals, (c, rho) = (x - predicted) * observed, cast(self.memory[sweep], x)
         first, last = rho**nearest.since, rho**nearest.until
         a, b, between = c * first, c * last, c * first * last
@@ -204,6 +216,14 @@ class NeighbourRegression(Prior, stored_as="NeighbourRegression"):
         self.scales = torch.lerp(median, logs, varies * (count / (count + _PRIOR_READINGS)).to(y))
         self.scales.exp_()
         self.means = self.harmonic(means, count > 0).values
+
+    def _fit_loadings(self, rows: Tensor) -> None:
+        """Find them by subspace iteration, from some of the rows themselves."""
+        count = min(len(rows), self.loadings.shape[1])
+        basis = torch.linalg.qr(rows[:: len(rows) // count][:count].mT).Q
+        basis = torch.linalg.qr(rows.mT @ (rows @ basis)).Q
+        root = torch.linalg.qr(rows @ basis).R
+        self.loadings.zero_()[:, :count] = basis @ root.mT / len(rows) ** 0.5
 
     def _fit_weights(self, sweep: int, x: Tensor, observed: Tensor) -> None:
         """Fit one sweep to a completed table and its mask, both of shape (N, rows)."""

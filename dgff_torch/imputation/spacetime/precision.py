@@ -63,7 +63,7 @@ _FALLBACK_RIDGE = 1e-11
 _INNER_MAX_ITER = 600
 _FEW_GAPS_MAX_ITER = 60
 #: The most steps of a solve in a fit. The estimate that they leave is good enough to learn from.
-INEXACT_MAX_ITER = 150
+INEXACT_MAX_ITER = 100
 #: The error at which such a solve for a conditional mean stops, in standard deviations.
 MEAN_ERROR = 0.005
 
