@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 import warnings
 
 
@@ -16,6 +17,12 @@ class UnobservedWarning(UserWarning):
 
 class EdgeTypeWarning(UserWarning):
     """Numbers that look like codes for types of edge are read as the edges' weights."""
+
+
+def shows_progress() -> bool:
+    """Whether a progress bar would go to a terminal or a notebook, and not to a log."""
+    is_terminal = getattr(sys.stderr, "isatty", bool)()
+    return is_terminal or type(sys.stderr).__module__.startswith("ipykernel")
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:

@@ -73,6 +73,11 @@ def like(value: Any, result: Any) -> Any:
     return result if isinstance(value, Tensor) else _each(lambda x: x.numpy(force=True), result)
 
 
+def emptied(result: Any, cells: Tensor) -> Any:
+    """A tensor, or a pair of them, with NaN in these cells."""
+    return _each(lambda x: x.masked_fill(cells, torch.nan), result)
+
+
 def labelled_like(table: Any, values: np.ndarray) -> Any:
     """Numbers under the labels of a DataFrame or Series of their shape."""
     is_frame = hasattr(type(table), "columns")

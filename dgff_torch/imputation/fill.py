@@ -16,6 +16,8 @@ def fill(
     temporal: bool | str = "auto",
     return_std: bool = False,
     neighbours: int | None = None,
+    max_gap: Any = None,
+    extrapolate: bool = True,
     **options: Any,
 ) -> Any:
     """Fit an `Imputer` to a table, and return the table with its gaps filled.
@@ -31,10 +33,13 @@ def fill(
             edges. With neither this nor `coordinates`, the columns' correlations give the graph.
         coordinates: A table or file that lists the stations, or an array of their positions in
             the order of the columns: in a plane, unless `axes="latlon"`.
-        temporal: Whether to use neighbouring times. "auto" does so if timestamps are regular.
+        temporal: Whether to use neighbouring times. "auto" does so if there are timestamps.
         return_std: Also return each filled value's standard deviation, in a table of the same form.
         neighbours: The number of nearest neighbours that each station is linked to, if the graph
             comes from coordinates or distances. The default is 6.
+        max_gap: The longest gap to fill at a station: a number of times, or a duration such as "6h"
+            or a timedelta. A longer gap stays empty as a whole.
+        extrapolate: Whether to fill before a station's first reading and after its last.
         options: The keywords of `Imputer`, `progress`, and those that say how to read the table,
             such as `layout`, `time`, `station`, `value` and `missing`. Beside a list of stations,
             `covariates` names columns of it, such as `["elevation"]`.
@@ -53,6 +58,7 @@ def fill(
         >>> fill(table, dg.graphs.path(3))[0].round(decimals=1)
         tensor([0., 1., 2.])
     """
+    options.update(max_gap=max_gap, extrapolate=extrapolate)
     if arrays.is_one_signal(table) and (graph is not None or coordinates is not None):
         options.update(coordinates=coordinates, return_std=return_std, neighbours=neighbours)
         return arrays.as_row(functools.partial(fill, graph=graph, **options), table)

@@ -26,7 +26,7 @@ from torch import Tensor
 from .._labels import listed
 from .._memory import require_memory
 from .._options import option
-from .._warnings import warn
+from .._warnings import shows_progress, warn
 from ..graphs.similarity import from_signals
 from . import calibration, kriging_selection, meters, predict, transform_selection, validation
 from .error_distribution import ErrorDistribution
@@ -123,7 +123,12 @@ def _fit_levels(
             else _fit_alone(imputer, y, observed, wanted, progress, groups, are_named)
         )
     total = TEMPORAL_ROUNDS if imputer.temporal else ROUNDS
-    with _muted(are_named), tqdm(desc="Fitting", total=total, delay=3, disable=not progress) as bar:
+    with (
+        _muted(are_named),
+        tqdm(
+            desc="Fitting", total=total, delay=3, disable=not (progress and shows_progress())
+        ) as bar,
+    ):
         detector, observed = _detect_outliers(imputer, y, observed, groups, names)
         y = y * observed
         if imputer.learns_graph:

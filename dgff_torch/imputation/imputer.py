@@ -321,7 +321,15 @@ class Imputer(Storable, stored_as="Imputer"):
             return self.fit_rows(x, mask, None, names, progress)
         return self.fit_rows(x, mask, None, None, progress)
 
-    def fill(self, table: Any, return_std: bool = False, **reading: Any) -> Any:
+    def fill(
+        self,
+        table: Any,
+        return_std: bool = False,
+        *,
+        max_gap: Any = None,
+        extrapolate: bool = True,
+        **reading: Any,
+    ) -> Any:
         """Fill a table as `dg.fill` does, and return it in the form that it came in.
 
         Its stations are matched by name, and the `missing` markers that `fit` was given still
@@ -330,6 +338,8 @@ class Imputer(Storable, stored_as="Imputer"):
         Args:
             table: A pandas or Polars DataFrame in any layout, a Series, an array or a tensor.
             return_std: Also return each filled value's standard deviation, in the same form.
+            max_gap: As for `dg.fill`.
+            extrapolate: As for `dg.fill`.
             reading: Options for reading a table, as for `fit`.
 
         Returns:
@@ -340,15 +350,22 @@ class Imputer(Storable, stored_as="Imputer"):
             array([[1., 2., 3.]])
         """
         if self.graph.num_nodes > 1 and arrays.is_one_signal(table):
-            again = functools.partial(self.fill, return_std=return_std, **reading)
-            return arrays.as_row(again, table)
-        if is_labelled(table):
-            from . import tabular
+            options = {"max_gap": max_gap, "extrapolate": extrapolate, **reading}
+            return arrays.as_row(
+                functools.partial(self.fill, return_std=return_std, **options), table
+            )
+        if not is_labelled(table):
+            markers = [*arrays.only_markers(reading), *(self.habits or {}).get("missing", ())]
+            x = arrays.unmarked(table, markers)
+            if max_gap is None and extrapolate:
+                return arrays.like(table, self(x, return_std=return_std))
+        from . import tabular  # it loads pandas and Arrow
 
-            return tabular.fill(self, table, return_std, reading)
-        markers = [*arrays.only_markers(reading), *(self.habits or {}).get("missing", ())]
-        x = arrays.unmarked(table, markers)
-        return arrays.like(table, self(x, return_std=return_std))
+        limits = tabular.GapLimits.checked(max_gap, extrapolate)
+        if is_labelled(table):
+            return tabular.fill(self, table, return_std, limits, reading)
+        barred = tabular.barred_cells(limits, x)
+        return arrays.like(table, arrays.emptied(self(x, return_std=return_std), barred))
 
     def predict(
         self,

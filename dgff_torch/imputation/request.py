@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .. import _checks
 from .._labels import is_labelled, listed
@@ -18,6 +19,7 @@ from ..graphs.graph import Graph
 from ..graphs.neighbours import knn
 from ..tables.dataframes import array_source, frame_source
 from ..tables.diagnostics import Diagnostics
+from ..tables.gap_limits import GapLimits
 from ..tables.graph_io.graph_source import NEIGHBOURS, GraphSource, node_predicate
 from ..tables.loading import TableLoader
 from ..tables.read_options import ReadOptions
@@ -30,6 +32,8 @@ from .quantity_groups import MAX_COLUMNS
 # at least this number of rows from which to learn how they go together.
 _MAX_STACKED = 32
 _MIN_STACKED_ROWS = 50
+# Rows seem ordered if straight lines between them have this fraction of the imputer's error.
+_ORDER_GAIN = 0.6
 # A sum of fills that falls short by less than this fraction is not mentioned.
 _NOTABLE_SHORTFALL = 0.03
 
@@ -60,6 +64,9 @@ class Request:
         is_listed = is_labelled(self.given) or isinstance(self.given, str | os.PathLike)
         self.covariates = None if is_listed else options.pop("covariates", None)
         self.reading, self.diagnostics = tabular.take_read_options(options), Diagnostics()
+        self.limits = GapLimits.checked(
+            options.pop("max_gap", None), options.pop("extrapolate", True)
+        )
         self.progress = options.pop("progress", True)
         self.options = options
         # Bad options are refused here, before any table is read.
@@ -77,6 +84,7 @@ class Request:
             if not is_labelled(table):
                 return self._fill_array(table, return_std)
             graph, readings = self.read(table)
+            self.limits.require_usable(readings.table)
             options = self.options | {"covariates": self.covariates}
             if not isinstance(graph, Frame):
                 readings = stacked_if_useful(readings, options)
@@ -88,7 +96,9 @@ class Request:
                 for line in shortfall_notes(imputer, readings):
                     self.diagnostics.note(line)
             temporal = readings.table.axis.temporal
-            return tabular.filled(table, readings, list(imputers), temporal, return_std)
+            return tabular.filled(
+                table, readings, list(imputers), temporal, return_std, self.limits
+            )
 
     def read(self, table: Any) -> tuple[Graph | Frame | None, Readings]:
         """Read a DataFrame together with its graph."""
@@ -130,6 +140,7 @@ class Request:
                 f"Expected real readings of shape (..., N), but got {x.dtype} {tuple(x.shape)}."
             )
         rows = x[:, None] if x.ndim == 1 and graph_source is None else x  # one node's series
+        barred = tabular.barred_cells(self.limits, rows).view_as(x)
         source = array_source(
             rows.detach().cpu().double().reshape(-1, rows.shape[-1]).numpy(), "The table"
         )
@@ -146,7 +157,8 @@ class Request:
         imputer.fit(rows, trusted, progress=self.progress)
         values, std = tabular.fill_rows(imputer, rows.where(trusted, torch.nan), True, return_std)
         values = values.view_as(x).where(x.isnan(), x)
-        return arrays.like(table, values if std is None else (values, std.view_as(x) * x.isnan()))
+        result = values if std is None else (values, std.view_as(x) * x.isnan())
+        return arrays.like(table, arrays.emptied(result, barred))
 
 
 def fitted(
@@ -176,7 +188,20 @@ def fitted(
             )[0]
             options = options | {"covariates": covariates.repeat(count, 1)}
     imputer = Imputer(graph, readings.table.axis.temporal, **options)
-    return imputer.fit_rows(y, None, wanted, readings.names, progress, groups)
+    imputer.fit_rows(y, None, wanted, readings.names, progress, groups)
+    if readings.table.axis.order_is_unknown and imputer.quantities is None:
+        _warn_of_unused_order(y, imputer.expected_error, readings.table.diagnostics)
+    return imputer
+
+
+def _warn_of_unused_order(y: Tensor, error: float, diagnostics: Diagnostics) -> None:
+    """Warn if the rows before and after a reading predict it better than the rest of its row."""
+    misses = y[:, 1:-1] - (y[:, :-2] + y[:, 2:]) / 2
+    if (~misses.isnan()).sum() >= 50 and misses.square().nanmean().sqrt() < _ORDER_GAIN * error:
+        diagnostics.warn(
+            "The table has no times, so each row was filled by itself. But its rows seem to follow "
+            f"each other in time. If they do, {option('temporal', True)} will fill them better."
+        )
 
 
 def stacked_if_useful(readings: Readings, options: dict[str, Any]) -> Readings:

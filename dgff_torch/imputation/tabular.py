@@ -19,6 +19,7 @@ from ..graphs.graph import Graph
 from ..tables import cells, dataframes, output
 from ..tables.diagnostics import Diagnostics
 from ..tables.fitted_schema import FittedSchema
+from ..tables.gap_limits import GapLimits
 from ..tables.graph_io.graph_source import node_predicate
 from ..tables.grid import Grid
 from ..tables.loading import TableLoader, require_one_series
@@ -27,6 +28,7 @@ from ..tables.read_options import FILE_OPTIONS, ReadOptions
 from ..tables.readings import Readings
 from ..tables.time_keys import time_keys
 from . import arrays, places, windows
+from .priors.ou_bridge import NearestObserved
 
 # The name and the default of each option that a DataFrame can take.
 _KEYWORDS = {
@@ -81,12 +83,15 @@ def fit(imputer: ImputerT, table: Any, progress: bool, keywords: dict[str, Any])
     return imputer
 
 
-def fill(imputer: ImputerLike, table: Any, return_std: bool, keywords: dict[str, Any]) -> Any:
+def fill(
+    imputer: ImputerLike, table: Any, return_std: bool, limits: GapLimits, keywords: dict[str, Any]
+) -> Any:
     """Implement `Imputer.fill` for a DataFrame."""
     options, remedy = _only_read_options(keywords, "Imputer.fill"), "let dg.fill fit and fill each"
     with reporting(Diagnostics()) as diagnostics:
         readings, temporal = _read_for(imputer, table, options, diagnostics, remedy)
-        return filled(table, readings, [imputer], temporal, return_std)
+        limits.require_usable(readings.table)
+        return filled(table, readings, [imputer], temporal, return_std, limits)
 
 
 def surprise(imputer: ImputerLike, judge: Judge, table: Any, keywords: dict[str, Any]) -> Any:
@@ -244,6 +249,18 @@ class Nodes:
         return readings
 
 
+def barred_cells(limits: GapLimits, x: Tensor) -> Tensor:
+    """Flag the cells of an array (..., rows, N) that the limits rule out. NaN is missing."""
+    if limits.duration is not None:
+        raise ValueError("max_gap is a duration, but an array has no timestamps. Give it in rows.")
+    tables = x.isnan().reshape(-1, *x.shape[-2:]) if x.ndim > 1 else x.isnan()[None, None]
+    nearest = NearestObserved(~tables, tables.long().float())
+    barred = ((nearest.before < 0) | (nearest.after == tables.shape[1])) & (not limits.extrapolate)
+    if limits.times is not None:
+        barred |= nearest.after - nearest.before - 1 > limits.times
+    return (barred & tables).view_as(x)
+
+
 def fill_rows(filler: Filler, y: Tensor, temporal: bool, return_std: bool) -> tuple[Tensor, Any]:
     """Fill rows of shape (T, N): as one time series if `temporal`, and otherwise one by one."""
     result = filler(y if temporal else y[:, None], return_std=return_std)
@@ -258,7 +275,12 @@ def judge_rows(judge: Judge, y: Tensor, temporal: bool) -> Tensor:
 
 @torch.no_grad()
 def filled(
-    original: Any, readings: Readings, fillers: list[Filler], temporal: bool, return_std: bool
+    original: Any,
+    readings: Readings,
+    fillers: list[Filler],
+    temporal: bool,
+    return_std: bool,
+    limits: GapLimits,
 ) -> Any:
     """Return the user's table with its gaps filled, using one filler for each series.
 
@@ -271,7 +293,11 @@ def filled(
             for grid, x in zip(grids, fill_rows(filler, y, temporal, return_std), strict=False):
                 for index, rows in readings.by_series(series, x[own]).items():
                     grid.write(index, start, rows)
-    batches = list(table.batches()), list(MissingRows(table).at_end())
+    missing_rows = MissingRows(table)
+    longest = limits.apply(table, readings.grid, grids, missing_rows.shown()).longest
+    if longest.times:
+        table.diagnostics.note(f"The longest gap that was filled has {longest}.")
+    batches = list(table.batches()), list(missing_rows.at_end())
     fills = [
         [output.filled(table, indexed, table.lookup(indexed, grids[0])) for indexed in part]
         for part in batches

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .._warnings import UnobservedWarning
+from .._warnings import UnobservedWarning, shows_progress
 from ..imputation import windows
 from ..imputation.imputer import Imputer
 from . import report, stuck, threads
@@ -120,7 +120,11 @@ def _judge(job: Job, model: Imputer, series: int, anomalies: Anomalies) -> float
         return kinds, runner.fill(model, inliers, job.temporal).values.numpy()
 
     with tqdm(
-        desc="Checking", total=2 * readings.length, unit=" rows", delay=1, disable=options.quiet
+        desc="Checking",
+        total=2 * readings.length,
+        unit=" rows",
+        delay=1,
+        disable=options.quiet or not shows_progress(),
     ) as bar:
         sweep(scores, anomalies.score)
         # With heavy-tailed readings, a fixed threshold would list every large event.

@@ -16,6 +16,7 @@ import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
+from .._warnings import shows_progress
 from ..imputation import windows
 from ..tables.grid import Grid
 from . import report, threads
@@ -108,7 +109,10 @@ class Chunks:
                 watermark.advance((finished * length + batch.rows.stop) * width)
             return len(batch.rows)
 
-        count, silent = self.ranks.broadcast(self._solvers()), job.options.quiet
+        count, silent = (
+            self.ranks.broadcast(self._solvers()),
+            job.options.quiet or not shows_progress(),
+        )
         # Keep enough batches in flight that each other rank has its next ones waiting.
         under_way = count * (2 * self.ranks.count - 1)
         bar = tqdm(desc="Filling", total=series * length, unit=" rows", delay=1, disable=silent)
@@ -176,7 +180,7 @@ class Chunks:
             cells = np.broadcast_to(
                 shown[series % len(shown), rows.start : rows.stop], filled.shape
             )
-            reports.append(report.of_chunk(readings[series], filled, cells, failed))
+            reports.append(report.of_chunk(readings[series], cells, failed))
         return report.joined(reports)
 
 

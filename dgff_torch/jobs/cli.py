@@ -51,7 +51,7 @@ _READ_OPTIONS = [
     _read_option("--date-order", "The order of day, month and year."),
     _read_option("--timezone", "The zone of local times, such as Europe/Paris.", metavar="NAME"),
     _read_option(
-        "--add-rows/--no-add-rows", "Give a long table the rows it lacks [yes].", default=True
+        "--add-rows/--no-add-rows", "Give a long table the rows it lacks [yes].", default=None
     ),
     _read_option("--header", "The row of the header; 0 if there is none.", **_ROW),
     _read_option(
@@ -119,7 +119,7 @@ def _shared(command: Callable[..., None]) -> Callable[..., None]:
             click.option(
                 "--temporal/--no-temporal",
                 default=None,
-                help="Use the neighbouring times [if timestamps are regular].",
+                help="Use the neighbouring times [if there are timestamps].",
             ),
             click.option(
                 "--method",
@@ -306,6 +306,15 @@ def fit(**arguments: Any) -> None:
 )
 @_file("--model", help="A model from dgff fit or dg.save, in place of a graph.")
 @_file("--std", help="Also write each filled value's standard deviation.")
+@_file("--flags", help="Also write which cells were given (0), filled (1) or left empty (2).")
+@click.option(
+    "--max-gap", metavar="LENGTH", help="Leave longer gaps empty: a number of times, or as 6h, 2d."
+)
+@click.option(
+    "--extrapolate/--no-extrapolate",
+    default=True,
+    help="Fill before a station's first reading and after its last [yes].",
+)
 @_file("--plot", help="Also draw a few stations over time, beside the map.")
 @_file("--status", help="Also write the exit status here, since torchrun turns 3 into 1.")
 @click.option("--chunk-rows", type=_COUNT, metavar="N", help="Rows to hold at a time [up to 4096].")

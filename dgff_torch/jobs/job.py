@@ -36,7 +36,7 @@ class Job:
         loaded: The model of --model, if that is given.
         runner: Runs the models on the device. The models themselves stay on the host.
         temporal: Whether the rows are filled as a time series.
-        withheld: The number of sentinel values, such as -999, that are neither used nor filled.
+        withheld: Each station's number of sentinels, such as -999, which are not used or filled.
     """
 
     def __init__(self, options: Options, device: torch.device, fitting: bool = False) -> None:

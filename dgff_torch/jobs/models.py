@@ -59,7 +59,9 @@ def build(
     graph = None if graph is None else graph.to(device, torch.float64)
     if graph is not None and options.method == "l1":
         return SparseRecovery(_frame(options, graph))
-    settings = _settings(options, readings.table.axis.step) | {"covariates": covariates}
+    settings = _settings(options, readings.table.axis.step)
+    if covariates is not None:
+        settings["covariates"] = covariates
     return fitted(graph, readings, series, not options.quiet, settings, options.fit_rows, device)
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _checks
+from ..tables.gap_limits import GapLimits
 from ..tables.read_options import GRAPH_OPTIONS, ReadOptions
 from . import periods
 
@@ -26,6 +27,7 @@ class Options:
     model: Path | None = None
     at: Path | None = None
     std: Path | None = None
+    flags: Path | None = None
     plot: Path | None = None
     status: Path | None = None
     method: str | None = None
@@ -40,6 +42,8 @@ class Options:
     bounds: tuple[float, float] | None = None
     circular: float | None = None
     estimate: str | None = None
+    max_gap: str | None = None
+    extrapolate: bool = True
     num_vectors: int | None = None
     fit_rows: int | None = None
     chunk_rows: int | None = None
@@ -72,6 +76,7 @@ class Options:
         if self.method is not None:
             self.require_fitting(self.method == "l1")
         self._check_quantity()
+        GapLimits.checked(self.max_gap, self.extrapolate)
         self.reading = self.reading.checked()
         self._check_paths()
 
@@ -88,6 +93,10 @@ class Options:
     def inputs(self) -> list[Path]:
         paths = self.signals, self.graph, self.coordinates, self.model, self.at
         return [path for path in paths if path]
+
+    @property
+    def limits(self) -> GapLimits:
+        return GapLimits.checked(self.max_gap, self.extrapolate)
 
     def by_name(self) -> dict[str, Any]:
         """Return every option under its own name, with those of `reading` among the others."""
@@ -137,7 +146,7 @@ class Options:
                 )
         taken = self.inputs
         for path in filter(
-            None, (self.output, self.std, self.plot, self.status) if self.writes else ()
+            None, (self.output, self.std, self.flags, self.plot, self.status) if self.writes else ()
         ):
             for other in taken:
                 both = path.exists() and other.exists()

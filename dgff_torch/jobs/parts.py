@@ -28,12 +28,12 @@ class Parts:
 
     Attributes:
         missing_rows: The rows that the output gains.
-        writers: The writer for "filled", and perhaps one for "std".
+        writers: The writer for "filled", and perhaps those for "std" and "flags".
     """
 
     def __init__(self, job: Job, ranks: Ranks) -> None:
         self.table, self.ranks, self.missing_rows = job.table, ranks, MissingRows(job.table)
-        paths = {"filled": job.options.output, "std": job.options.std}
+        paths = {"filled": job.options.output, "std": job.options.std, "flags": job.options.flags}
         rows = len(job.table.offsets) + len(self.missing_rows.offsets)
         self.writers = {kind: open_writer(p, job.table, rows) for kind, p in paths.items() if p}
         self._count = 0
@@ -92,6 +92,8 @@ class Parts:
         outputs = {"filled": output.filled(self.table, indexed, numbers["filled"], as_text)}
         if "std" in numbers:
             outputs["std"] = output.deviations(outputs["filled"], numbers["std"])
+        if "flags" in self.writers:
+            outputs["flags"] = output.flags(outputs["filled"])
         files = {kind: io.BytesIO() for kind in self.writers}
         for kind, writer in self.writers.items():
             writer.write_part(files[kind], outputs[kind])

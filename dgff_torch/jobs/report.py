@@ -14,8 +14,10 @@ import torch
 from .._labels import listed
 from ..imputation.imputer import Imputer
 from ..imputation.request import shortfall_notes
+from ..imputation.spacetime.spacetime_prior import Spacetime
 from ..solvers.l1 import TOL
 from ..tables.diagnostics import Diagnostics
+from ..tables.gap_limits import Limited
 from ..tables.readings import StackedReadings
 from . import models, periods
 from .devices import for_float64
@@ -121,17 +123,12 @@ def _learned(job: Job, model: models.Model) -> Iterator[str]:
         yield f"Transform: the readings are modelled to the power {model.power:.2g}"
 
 
-def of_chunk(
-    readings: np.ndarray, filled: np.ndarray, shown: np.ndarray, failed: np.ndarray
-) -> dict[str, Any]:
+def of_chunk(readings: np.ndarray, shown: np.ndarray, failed: np.ndarray) -> dict[str, Any]:
     """Count what happened in the cells of one chunk that the output shows."""
-    gaps, left, rows = np.isnan(readings), np.isnan(filled) & shown, shown.any(1)
+    gaps, rows = np.isnan(readings), shown.any(1)
     return {
         "rows": int(rows.sum()),
-        "filled": int((gaps & shown & ~left).sum()),
         "blank": int((gaps.all(1) & rows).sum()),
-        "left": int(left.sum()),
-        "left in": np.flatnonzero(left.any(0)).tolist(),
         "failed": _ranges(sorted(failed.tolist())),
     }
 
@@ -143,33 +140,45 @@ def joined(reports: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def summary(
-    job: Job, model: models.Model, chunks: list[dict[str, Any]], added: int
+    job: Job, model: models.Model, chunks: list[dict[str, Any]], added: int, limited: Limited
 ) -> tuple[str, bool]:
     """Return the closing summary, and whether every gap was filled by a solve that converged."""
-    rows, filled, blank, left = (
-        sum(c[k] for c in chunks) for k in ("rows", "filled", "blank", "left")
-    )
+    rows, blank = (sum(chunk[key] for chunk in chunks) for key in ("rows", "blank"))
     failed = [span for chunk in chunks for span in chunk["failed"]]
-    lines = [f"Cells filled: {filled - job.withheld:,} in {rows:,} rows"]
+    # Cells that hold a sentinel are gaps to the model, but stay as they were written.
+    left = (limited.left - job.withheld).clip(0)
+    filled = (limited.filled + limited.left - job.withheld - left).clip(0).sum()
+    lines = [f"Cells filled: {filled:,} in {rows:,} rows"]
+    if filled:
+        lines.append(f"Longest gap filled: {limited.longest} (see --max-gap)")
+    if limited.barred:
+        lines.append(f"Cells left empty as asked: {limited.barred:,}")
     if added:
         lines.append(
             f"Rows added for times and stations that had none: {added:,} (see --no-add-rows)"
         )
     if blank:
         lines.append(f"Rows with no reading at all: {blank:,}")
-        if isinstance(model, Imputer) and not (job.temporal and model.bridge):
-            lines[-1] += ". They are not bridged in time, for which fit with --temporal."
-    if left:
-        columns = sorted({column for chunk in chunks for column in chunk["left in"]})
+        if isinstance(model, Imputer) and not _uses_time(job, model):
+            lines[-1] += ". They are not filled from the rows around them"
+            lines[-1] += (
+                "." if job.options.temporal is not None else ": for that, fit with --temporal."
+            )
+    if left.any():
         lines.append(
-            f"Cells left empty, because their connected component has no reading: {left:,}, "
-            f"at {', '.join(job.table.names[column] for column in columns)}"
+            f"Cells left empty, because no linked station has a reading: {left.sum():,}, at "
+            f"{listed((job.table.names[i] for i in np.flatnonzero(left)), 20)}"
         )
     lines.append(f"Rows that did not converge: {sum(b - a + 1 for a, b in failed):,}")
     if failed:
         spans = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in failed)
         lines[-1] += f" (rows {spans}). Raise --max-iter or --tol, or allow some --noise."
-    return "\n".join(lines), not (left or failed)
+    return "\n".join(lines), not (left.any() or failed)
+
+
+def _uses_time(job: Job, model: Imputer) -> bool:
+    """Whether rows without a reading are filled from others. An imputer of format 1 may not."""
+    return job.temporal and (model.bridge is not None or isinstance(model.fitted_prior, Spacetime))
 
 
 def _ranges(numbers: list[int]) -> list[tuple[int, int]]:

@@ -12,6 +12,7 @@ from pathlib import Path
 import click
 
 from ..tables.files.writers import require_writable
+from ..tables.gap_limits import Limited
 from ..tables.grid import Grid
 from ..tables.table import IndexedBatch, Table
 from . import chunks, picture, report, threads
@@ -42,10 +43,11 @@ def recover(options: Options, ranks: Ranks) -> bool:
     The first rank loads the readings into a grid on disk, and fits the models. It then shares out
     the grid's chunks to be solved, and after that the output's batches to be formatted.
     """
-    for path in filter(None, (options.output, options.std)):
+    for path in filter(None, (options.output, options.std, options.flags)):
         require_writable(path)
     threads.keep_freed_memory()
     workspace, job = Workspace(options), Job(options, ranks.device)
+    options.limits.require_usable(job.table)
     parts, identity = Parts(job, ranks), fingerprint(options)
     _require_same_job(options, identity, ranks)
     if not ranks.leads:
@@ -54,19 +56,25 @@ def recover(options: Options, ranks: Ranks) -> bool:
         return True
 
     with workspace.claimed(identity):
-        results = {kind: workspace.grid(kind, job.table.shape) for kind in parts.writers}
+        results = {
+            kind: workspace.grid(kind, job.table.shape) for kind in parts.writers if kind != "flags"
+        }
         fitted = _prepare(job, workspace, results, ranks)
         filling, batches = chunks.Chunks(job, fitted, workspace, ranks), parts.missing_rows.merged()
-        fill = functools.partial(filling.fill, results, parts.missing_rows.shown())
+        shown = parts.missing_rows.shown()
+        fill = functools.partial(filling.fill, results, shown)
         write = functools.partial(parts.write, results, workspace)
         # A GPU leaves the CPU free to write the output meanwhile. That needs the chunks to finish
-        # in order, so it is done only with a single rank.
-        if job.device != CPU and ranks.count == 1:
+        # in order, so it is done only with a single rank, and if no fill is to be taken back.
+        overlaps = job.device != CPU and ranks.count == 1 and not options.limits.are_set
+        if overlaps:
             _side_by_side(fill, write, job.table, batches)
         else:
             fill()
+        limited = options.limits.apply(job.table, job.grid, list(results.values()), shown)
+        if not overlaps:
             write(batches)
-        complete = _conclude(job, fitted, parts, workspace, filling.count)
+        complete = _conclude(job, fitted, parts, workspace, filling.count, limited)
         # torchrun takes an incomplete output for a failure, and its restart should solve nothing.
         workspace.keep = not complete and restarts_are_left()
     return complete
@@ -134,7 +142,12 @@ def _side_by_side(
 
 
 def _conclude(
-    job: Job, fitted: list[Model], parts: Parts, workspace: Workspace, num_chunks: int
+    job: Job,
+    fitted: list[Model],
+    parts: Parts,
+    workspace: Workspace,
+    num_chunks: int,
+    limited: Limited,
 ) -> bool:
     """Join the parts in input order, and report."""
     reports, options = workspace.reports(), job.options
@@ -146,8 +159,11 @@ def _conclude(
         picture.save(options.plot, job, fitted[0])
     parts.join(workspace)
 
-    summary, complete = report.summary(job, fitted[0], reports, len(parts.missing_rows.offsets))
-    written = ", ".join(str(path) for path in (options.output, options.std, options.plot) if path)
+    summary, complete = report.summary(
+        job, fitted[0], reports, len(parts.missing_rows.offsets), limited
+    )
+    paths = options.output, options.std, options.flags, options.plot
+    written = ", ".join(str(path) for path in paths if path)
     report.tell(job.diagnostics)
     click.echo("\n".join([*lines, summary, f"Wrote {written}"]))
     return complete

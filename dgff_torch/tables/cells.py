@@ -26,15 +26,20 @@ LIKELY_GAPS = (
 )
 #: Spaces and apostrophes, which can mark thousands but never decimals.
 SPACERS = " '\xa0\u202f\u2009\u2019"
-#: Digits with any decimal and thousands marks, perhaps after the < or > of a censored value.
+#: Digits with any decimal and thousands marks, perhaps after the < or > of a censored value, or
+#: before the * or # of an estimate.
 NUMBER = (
     rf"^(?:[<>≤≥]=? ?)?[+\-\u2212]?(?:[0-9]+(?:[.,{SPACERS}][0-9]{{3}})*[.,]?[0-9]*|[.,][0-9]+)"
-    r"(?:[eE][+-]?[0-9]+)?(?: ?%)?$"
+    r"(?:[eE][+-]?[0-9]+)?(?: ?%|[*#]{1,3})?$"
 ).replace(r"\u2212", "\N{MINUS SIGN}")
 #: The label of a row or column that sums up the others.
 TOTAL = (
     r"(?i)^(?:[a-z]+ )?(?:(?:sub)?totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average"
     r"|avg|mittel|mittelwert|moyenne|median|min|minimum|max|maximum|std|stdev|count)(?:[ :.(].*)?$"
+)
+#: The usual sentinels: runs of nines and the like, and the limits of integer types.
+SENTINEL = (
+    r"-?(99+(\.9+)?|[6-8]{3,}(\.[6-8]+)?|99+[5-8]|[6-8]999+|3276[78]|65535|214748364[78])|-1000+"
 )
 # A longer cell is text, whatever it holds.
 _MAX_DATUM_LENGTH = 64

@@ -13,6 +13,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
+
 from .._labels import listed
 from .._options import option
 from ..graphs.graph import Graph
@@ -56,8 +58,10 @@ class TableLoader:
         options, step = self._fitted.completed(options, source), self._fitted.interval
         self.table = Table(source, is_node, options, diagnostics, temporal, step, one_series)
 
-    def load(self, grid: Grid | None = None, each: Callable[..., Iterable[Any]] = map) -> int:
-        """Parse the readings, and return how many were withheld as sentinel values such as -999.
+    def load(
+        self, grid: Grid | None = None, each: Callable[..., Iterable[Any]] = map
+    ) -> np.ndarray:
+        """Parse the readings, and return each station's number of sentinel values such as -999.
 
         Args:
             grid: A grid of the table's shape, full of NaN. By default one is made in memory.

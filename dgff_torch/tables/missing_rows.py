@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._options import option
 from . import cells
 from .table import IndexedBatch, Table
 from .table_source import RowBatch, rows_per_batch
@@ -31,7 +32,12 @@ class MissingRows:
         count = len(table.schema.values) if table.schema.layout == "long" else 1
         self.groups = table.shape[0] // count
         self.offsets = np.zeros(0, np.int64)
-        if table.schema.layout != "long" or not table.options.add_rows:
+        if table.options.add_rows and table.schema.layout != "long":
+            table.diagnostics.warn(
+                f"{option('add_rows', True)} applies only to a long table, and {table.source.name} "
+                f"is {table.schema.layout}. To have absent times filled, add them with no values."
+            )
+        if table.schema.layout != "long" or table.options.add_rows is False:
             return
         present = np.zeros((self.groups, self.times, self.width), bool)
         present.ravel()[table.offsets[table.offsets >= 0]] = True

@@ -54,8 +54,9 @@ def find(
         aside |= scan.total & ~has_time
     elif scan.total.sum() <= len(scan.total) / 2:
         aside |= scan.total
+    heading = slice(_rows_of_units(first, schema, is_node, options))
+    aside[heading] |= True if timed is None or scan.time is None else ~timed[scan.time[0][heading]]
     if timed is None:
-        aside[: _rows_of_units(first, schema, is_node, options)] = True
         labelled = len(schema.values) < len(first.columns)
         if (
             schema.layout == "wide"

@@ -23,6 +23,9 @@ Place = Callable[[int], str]
 
 _PLAIN = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 _CENSORED = r"^[<>≤≥]=? ?"
+_ESTIMATED = r"[*#]{1,3}$"
+# Markers of gaps that are read only in these capitals, and only among readings: "mm" is a unit.
+_MISSING_WORDS = r"^(M|MM)$"
 _OTHER = {".": ",", ",": "."}
 
 
@@ -49,6 +52,8 @@ class NumberFormat:
         self.marks: set[str] = set()
         #: The censored cells, such as "<0.5", that it has met.
         self.censored: Counter[str] = Counter()
+        #: The number of cells with the mark of an estimate, such as "12.3*", that it has met.
+        self.marked = 0
         #: Whether some cell was more than a plain number, such as "<0.5" or "12%".
         self.unusual = False
         #: Whether fills are written with every digit of float64, rather than rounded.
@@ -72,7 +77,7 @@ class NumberFormat:
         text = text.filter(
             cells.matches(text, cells.NUMBER) & ~cells.is_gap(text, self.options.missing)
         )
-        text = pc.replace_substring_regex(text, rf"^[^0-9.,]+|[{cells.SPACERS}%]", "")
+        text = pc.replace_substring_regex(text, rf"^[^0-9.,]+|[{cells.SPACERS}%*#]", "")
         for mark in ".,":
             own = re.escape(mark)
             grouped = cells.matches(text, rf"^[1-9][0-9]{{0,2}}({own}[0-9]{{3}})+([^0-9].*)?$")
@@ -201,7 +206,11 @@ class NumberFormat:
     def _parse_unusual(self, written: pa.Array, place: Place) -> np.ndarray:
         """Parse cells with censoring, percent signs, spaces or Unicode minus signs."""
         censored, self.unusual = cells.matches(written, _CENSORED), True
-        text = pc.replace_substring_regex(written, f"{_CENSORED}| ?%$", "")
+        if (gaps := cells.matches(written, _MISSING_WORDS)).any():
+            self.marks.update(pc.unique(written.filter(gaps)).to_pylist())
+            written = pc.if_else(gaps, pa.scalar(None, pa.string()), written)
+        self.marked += int(cells.matches(written, _ESTIMATED).sum())
+        text = pc.replace_substring_regex(written, f"{_CENSORED}| ?%$|{_ESTIMATED}", "")
         text = self._plain(self.ungrouped(pc.replace_substring(text, "\N{MINUS SIGN}", "-")))
         valid = pc.match_substring_regex(text, rf"(?i){_PLAIN}|^[+-]?inf(inity)?$")
         if (bad := pc.index(valid, False).as_py()) >= 0:
@@ -240,6 +249,11 @@ class NumberFormat:
                 f"{shown} may be a censored value, below a detection limit that it does not give. "
                 "Write the limit, as in <0.5; or, if it marks a gap, pass it to "
                 f"{option('missing')}."
+            )
+        if re.fullmatch(r"[+-]?[0-9][0-9.,]* ?[A-Za-z]{1,2}", text):
+            return (
+                f"{shown} has letters after its number, which may be a flag, as for an estimate, "
+                "or a unit. Move them to a column of their own, or remove them."
             )
         return (
             f"{shown} is not a number. Correct it or, "

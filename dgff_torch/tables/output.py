@@ -43,3 +43,8 @@ def deviations(fills: Output, std: np.ndarray) -> Output:
     values = np.where(fills.kept, 0.0, std)
     values[fills.aside] = np.nan
     return Output(fills.batch, values, np.zeros_like(fills.kept), fills.aside)
+
+
+def flags(fills: Output) -> Output:
+    """Return 0 at the readings of a filled batch, 1 at its fills, and 2 where it stays empty."""
+    return deviations(fills, 1.0 + np.isnan(fills.values))

@@ -46,7 +46,7 @@ class ReadOptions:
     by: tuple[str, ...] = ()
     date_order: str | None = None
     timezone: str | None = None
-    add_rows: bool = True
+    add_rows: bool | None = None
     graph_columns: tuple[str, ...] = ()
     axes: str | None = None
     edge_values: str | None = None

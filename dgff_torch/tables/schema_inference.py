@@ -32,6 +32,7 @@ _LABEL_NAMES = (
 # If more columns than this name no node, only `long.WIDEST` at each side are examined for labels.
 _VERY_WIDE = 3000
 _KEY_NAMES = r".*[ _.]id|record|(timestamp|date)[ _].*"
+_CODE_NAMES = r"(.*[ _.])?(number|no|nr|code|id|poc|station|site)\.?"
 _PLACE_NAMES = r"lat(itude)?|lon(g|gitude)?|lng|x|y|alt(itude)?|elev(ation)?|height"
 
 
@@ -182,6 +183,8 @@ class SchemaInference:
             )
             if is_key or (column.distinct == 1 and column.is_called(_PLACE_NAMES)):
                 return False
+            if _repeats_a_code(column):
+                return False
         like_readings = not self.nodes and bool(column.gaps.any()) and not column.is_whole
         return not column.is_called(_LABEL_NAMES) or (like_readings and bool(column.name))
 
@@ -285,6 +288,15 @@ def _has_numbers_and_gaps(column: Column) -> bool:
     return is_readings and bool(column.gaps[1:-1].any())
 
 
+def _repeats_a_code(column: Column) -> bool:
+    """Whether a column has one whole number in every row, such as a station's or a parameter's."""
+    numbers = np.unique(column.values)
+    if not (column.is_whole and len(numbers) == 1 and len(column.values) > 3):
+        return False
+    is_long = numbers[0] >= 1000 and not re.fullmatch(cells.SENTINEL, f"{numbers[0]:.0f}")
+    return bool(is_long) or column.is_called(_CODE_NAMES)
+
+
 def _is_sum(name: str) -> bool:
     """Whether a header clearly names a total. Without a graph, "min" or "max" may be readings."""
     return bool(re.fullmatch("(?i)(grand |row )?(total|sum|summe|gesamt)", name))
@@ -295,8 +307,8 @@ def _is_not_a_time(column: Column) -> bool:
 
 
 def _header_times(names: pa.Array) -> tuple[TimeColumns | None, np.ndarray]:
-    """If most of a header is times or evenly spaced years, return their format and flag them."""
-    for part in ("stamp", "clock", "count"):
+    """If most of a header is times, or years or months in a row, give their format and flags."""
+    for part in ("stamp", "clock", "count", "yyyymm"):
         time_columns = TimeColumns([0], [part])
         times = max(time_columns.readings(names).values(), key=lambda times: times.valid.sum())
         timed = times.valid
@@ -305,6 +317,10 @@ def _header_times(names: pa.Array) -> tuple[TimeColumns | None, np.ndarray]:
         if part == "count":
             timed = timed & cells.matches(names, "^(1[89]|20)[0-9]{2}$")
             timed &= len(np.unique(np.diff(times.local[timed]))) == 1
+        if part == "yyyymm":  # consecutive months, which ids would hardly be
+            timed = timed & cells.matches(names, "^(1[89]|20)[0-9]{4}$")
+            months = times.local[timed].astype("datetime64[us]").astype("datetime64[M]")
+            timed &= set(np.abs(np.diff(months)).astype(int).tolist()) <= {1, 3}
         if timed.sum() >= (2 if part == "stamp" else 3) and 2 * timed.sum() >= len(names) - 6:
             digits = cells.matches(names, "^[0-9]+$")
             if part != "stamp" or timed[digits].all():  # some ids would pass for dates

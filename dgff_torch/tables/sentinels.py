@@ -21,17 +21,13 @@ from .table import Table
 _TAIL = 3
 # A repeated value is suspect if its gap to the other values exceeds this multiple of their range.
 _MIN_GAP = 2.0
-# The multiple for a value that matches `_CODE`.
+# The multiple for a value that matches `cells.SENTINEL`.
 _MIN_CODE_GAP = 0.5
 # The multiple for such a value when it is compared with one station's readings alone.
 _MIN_STATION_CODE_GAP = 3.0
-# The usual sentinels: runs of nines and the like, and the limits of integer types.
-_CODE = (
-    r"-?(99+(\.9+)?|[6-8]{3,}(\.[6-8]+)?|99+[5-8]|[6-8]999+|3276[78]|65535|214748364[78])|-1000+"
-)
 
 
-def inspect(table: Table, grid: Grid, markers: tuple[str, ...]) -> int:
+def inspect(table: Table, grid: Grid, markers: tuple[str, ...]) -> np.ndarray:
     """Warn of likely faults, and replace the usual sentinels in the grid by NaN.
 
     Also decide how many digits the fills are written with.
@@ -43,9 +39,9 @@ def inspect(table: Table, grid: Grid, markers: tuple[str, ...]) -> int:
             remembers.
 
     Returns:
-        The number of cells that were replaced.
+        The number of cells that were replaced, at each station.
     """
-    source_name, total, withheld = table.source.name, 0, 0
+    source_name, total, withheld = table.source.name, 0, np.zeros(grid.shape[2], np.int64)
     for series, name in enumerate(table.series):
         where = f"{source_name}, {name}" if name else source_name
         counts, ends = np.zeros(grid.shape[2], np.int64), np.zeros(0)
@@ -56,7 +52,7 @@ def inspect(table: Table, grid: Grid, markers: tuple[str, ...]) -> int:
             distinct = np.union1d(ends, rows[~np.isnan(rows)])
             ends = np.union1d(distinct[: 2 * _TAIL], distinct[-2 * _TAIL :])
         codes = _report_far_values(table, grid, series, ends, where)
-        counts, withheld = counts - codes, withheld + int(codes.sum())
+        counts, withheld = counts - codes, withheld + codes
         total += counts.sum()
         dead = [table.names[i] for i in np.flatnonzero((counts == 0) & _listed(table, series))]
         if dead and grid.shape[1] > 1:  # in one row, that is only a gap
@@ -84,8 +80,8 @@ def _listed(table: Table, series: int) -> np.ndarray | bool:
 def _is_code(value: float) -> bool:
     return (
         abs(value) >= 1e20
-        or bool(re.fullmatch(_CODE, f"{float(f'{value:.7g}'):.10g}"))
-        or (value.is_integer() and bool(re.fullmatch(_CODE, str(int(value)))))
+        or bool(re.fullmatch(cells.SENTINEL, f"{float(f'{value:.7g}'):.10g}"))
+        or (value.is_integer() and bool(re.fullmatch(cells.SENTINEL, str(int(value)))))
     )
 
 
@@ -119,14 +115,16 @@ def _report_far_values(
     everywhere, removed = np.ones(grid.shape[2], bool), np.zeros(grid.shape[2], np.int64)
     with np.errstate(all="ignore"):
         far = dict.fromkeys(_far(ends, _MIN_GAP, _MIN_CODE_GAP), everywhere)
-        far = _codes_by_station(next(grid.chunks(series))[1]) | far
+        first_rows = next(grid.chunks(series))[1]
+        shared = _shared_extremes(first_rows)
+        far = _codes_by_station(first_rows) | far | shared
     for value, stations in far.items():
         counts = sum(((rows == value) & stations).sum(0) for _, rows in grid.chunks(series))
-        count, is_code = int(np.sum(counts)), _is_code(value)
-        if count < (1 if is_code and abs(value) > 900 and stations is everywhere else 2):
+        count, is_sentinel = int(np.sum(counts)), _is_code(value) or value in shared
+        if count < (1 if is_sentinel and abs(value) > 900 and stations is everywhere else 2):
             continue
         outcome = "They count as readings"
-        if is_code and (value < 0 or count > 1):
+        if is_sentinel and (value < 0 or count > 1):
             outcome, removed = "They stay as written, but inform no fill", removed + counts
             for start, rows in grid.chunks(series):
                 if (marked := (rows == value) & stations).any():
@@ -149,6 +147,25 @@ def _codes_by_station(rows: np.ndarray) -> dict[float, np.ndarray]:
     return found
 
 
+def _shared_extremes(rows: np.ndarray) -> dict[float, np.ndarray]:
+    """Find a negative whole number, such as -200, that is the least value of several columns.
+
+    It must recur, and lie far below the other values of one of them, beside their range. A
+    sensor's limit would be approached by its readings.
+    """
+    lows, found = np.fmin.reduce(rows), {}
+    for value in np.unique(lows[(lows < 0) & (lows % 1 == 0)]).tolist():
+        stations = lows == value
+        own = rows[:, stations]
+        others = np.where(own == value, np.nan, own)
+        least, most = np.fmin.reduce(others), np.fmax.reduce(others)
+        is_far = (least - value > _MIN_STATION_CODE_GAP * (most - least)) & (most > least)
+        is_far &= (~np.isnan(others)).sum(0) >= 20
+        if stations.sum() > 1 and (own == value).sum() > stations.sum() and is_far.any():
+            found[value] = stations
+    return found
+
+
 def _report_marks(table: Table, markers: tuple[str, ...]) -> None:
     """Report unusual markers of gaps, censored cells, and markers that no cell holds."""
     source_name, number_format = table.source.name, table.number_format
@@ -156,6 +173,11 @@ def _report_marks(table: Table, markers: tuple[str, ...]) -> None:
     met = {mark.strip().lower() for mark in number_format.marks}
     if guessed := sorted(met - {*cells.GAPS, *(word.strip().lower() for word in options.missing)}):
         diagnostics.note(f"{source_name}: read {listed(map(repr, guessed))} as gaps.")
+    if number_format.marked:
+        diagnostics.warn(
+            f"{source_name}: {number_format.marked:,} numbers have a * or # after them, which may "
+            "flag an estimate. They count as readings."
+        )
     if number_format.censored:
         diagnostics.warn(
             f"{source_name}: {number_format.censored.total():,} cells are censored at a detection "

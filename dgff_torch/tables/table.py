@@ -104,6 +104,8 @@ class Table:
             )
         self.names, node = _in_use(scan.station, data)
         groups, group = _in_use(scan.group, data)
+        if schema.layout == "long" and scan.time is not None:
+            node = self._join_spellings(node, group, scan.time[0][data])
         if schema.layout == "wide":
             self.names = [source.header[i] for i in schema.values]
         self.axis = self._axis(scan, times, data, group * len(self.names) + node, temporal, step)
@@ -230,6 +232,29 @@ class Table:
         values.ravel()[index] = self.number_format.parse(spans.cells(columns, index), place)
         return values
 
+    def _join_spellings(self, node: np.ndarray, group: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """Make one station of names that differ only in case or spaces, and never share a time."""
+        first: dict[str, int] = {}
+        target = np.arange(len(self.names))
+        for i, name in enumerate(self.names):
+            j = first.setdefault("".join(name.casefold().split()), i)
+            if j == i:
+                continue
+            own, other = (
+                time[rows].astype(np.int64) * (group.max() + 1) + group[rows]
+                for rows in (node == i, target[node] == j)
+            )
+            outcome = "They share some times, so they were taken for two stations"
+            if not np.isin(own, other).any():
+                target[i], outcome = j, "They were taken for one station"
+            self.diagnostics.warn(
+                f"{self.source.name} has both {self.names[j]!r} and {name!r}. {outcome}. If that "
+                "is wrong, rename one."
+            )
+        kept, target = np.unique(target, return_inverse=True)
+        self.names = [self.names[i] for i in kept]
+        return target.astype(node.dtype)[node]
+
     def _number_rows(self, lines: np.ndarray) -> None:
         """Set `has_row` and `row_numbers`, and free the axis' `slots`, which has an entry a row."""
         self.has_row = np.zeros(self.axis.length, bool)
@@ -281,7 +306,9 @@ class Table:
         if schema.time_columns is None or times is None or not times.valid[codes].any():
             # A single station has no neighbours in the graph, so only the order of its rows can
             # help.
-            return Axis(rows, len(self.names) == 1 if temporal is None else temporal)
+            axis = Axis(rows, len(self.names) == 1 if temporal is None else temporal)
+            axis.order_is_unknown = temporal is None and not axis.temporal
+            return axis
         zone = None
         if scan.time is not None:
             column = next(self.source.batches()).columns[schema.time_columns.columns[0]]

@@ -215,11 +215,11 @@ def test_bad_arguments_give_one_line(folder, arguments, message):
     assert message in line and read("in.csv") == SIGNALS and read("edges.csv") == EDGES
 
 
-@pytest.mark.parametrize("method", ["auto", "l1"])
-def test_a_graph_too_large_is_refused_with_the_way_on(method, monkeypatch):
+def test_a_graph_too_large_is_refused_with_the_way_on(monkeypatch):
     # On a machine of 1 GB, a graph that is quick to read is too large already.
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=10**9))
     write("edges.csv", "source,target\n" + "".join(f"{i},{i + 1}\n" for i in range(20_000)))
     write("in.csv", "0,1\n1,\n")
-    text = dgff(f"recover in.csv --graph edges.csv -o out.csv --method {method}", status=1)
+    text = dgff("recover in.csv --graph edges.csv -o out.csv --method l1", status=1)
     assert re.search(r"needs about [\d,.]+ GB.*--num-vectors", text)
+    dgff("recover in.csv --graph edges.csv -o out.csv")  # the imputer needs no dense matrix

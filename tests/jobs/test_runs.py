@@ -73,7 +73,9 @@ def test_rows_that_do_not_converge_are_listed_and_set_the_status():
 def test_a_component_without_readings_stays_empty_and_sets_the_status(method):
     write("edges.csv", "source,target\na,b\nc,d\n")
     write("in.csv", "a,b,c\n1,1,\n")
-    assert "has no reading: 1, at c" in dgff(f"{RECOVER} -o out.csv --method {method}", status=3)
+    assert "no linked station has a reading: 1, at c" in dgff(
+        f"{RECOVER} -o out.csv --method {method}", status=3
+    )
     assert read() == "a,b,c\n1,1,\n"
 
 

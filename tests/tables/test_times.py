@@ -135,19 +135,30 @@ def test_stations_whose_clocks_differ_by_seconds_share_their_rows():
     assert_reads(understand())
 
 
+def test_uneven_times_are_ordered_and_spaced_as_they_are():
+    days = np.arange(20, 80) ** 2
+    write("in.csv", at(DAYS[0] + pd.to_timedelta(days[::-1], "D")).to_csv())
+    assert_reads(understand(temporal=False), WIDE[::-1], temporal=False)
+    job = understand()
+    rows = np.flatnonzero(job.table.has_row)
+    assert job.temporal and np.array_equal(grid(job)[rows], WIDE[::-1], equal_nan=True)
+    np.testing.assert_allclose(
+        np.diff(rows), np.diff(days) / np.median(np.diff(days)) * 5, atol=0.5
+    )
+
+
 @pytest.mark.parametrize(
-    ("times", "order"),
+    "times",
     [
-        (DAYS[0] + pd.to_timedelta(np.arange(60)[::-1] ** 2, "D"), slice(None, None, -1)),
-        (HOURS.strftime("%Y-%m-%d"), slice(None)),
-        (HOURS.strftime("%H:%M"), slice(None)),
-        ((np.arange(60) + 50) % 60, slice(None)),
-        ([f"run {i}" for i in range(60)], slice(None)),
+        HOURS.strftime("%Y-%m-%d"),
+        HOURS.strftime("%H:%M"),
+        (np.arange(60) + 50) % 60,
+        [f"run {i}" for i in range(60)],
     ],
 )
-def test_times_that_are_not_regular_are_not_used_unasked_and_never_refused(times, order):
+def test_times_that_give_no_order_are_not_used_unasked_and_never_refused(times):
     write("in.csv", at(times).to_csv())
-    assert_reads(understand(), WIDE[order], temporal=False)
+    assert_reads(understand(), WIDE, temporal=False)
     assert understand(temporal=True).temporal
 
 

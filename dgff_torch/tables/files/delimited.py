@@ -185,7 +185,9 @@ class TextSource(TableSource):
                 row = [*row[: width - 1], " ".join(row[width - 1 :])]  # a name with spaces
             if len(row) >= width and not any(row[width:]):  # in one column a blank line is a gap
                 kept.append((line, row[:width]))
-            elif header.is_comment(row) or (any(row) and _is_remark(row, width)):
+            elif self._written_width <= len(row) < width and header.has_datum(row):
+                kept.append((line, row + [""] * (width - len(row))))
+            elif header.is_comment(row) or (any(row) and self._is_remark(line, row)):
                 self.diagnostics.note(f"{self.path}: skipped remarks between or below the rows.")
             elif any(row):
                 raise ValueError(
@@ -195,10 +197,10 @@ class TextSource(TableSource):
                 )
         return RowBatch.of_text([row for _, row in kept], [line for line, _ in kept], width)
 
-
-def _is_remark(row: list[str], width: int) -> bool:
-    """Whether a short row is a footnote. A truncated row would hold a number or a time."""
-    return not header.has_datum(row) and (len(row) <= width / 2 or " " in row[0])
+    def _is_remark(self, line: int, row: list[str]) -> bool:
+        """Whether a short row has units or a footnote. A truncated one would hold some datum."""
+        is_short = len(row) <= len(self.header) / 2 or " " in row[0]
+        return not header.has_datum(row) and (is_short or line <= self.header_line + 2)
 
 
 def _split(splitter: splitting.Separated, lines: list[str]) -> list[Row]:

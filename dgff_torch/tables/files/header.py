@@ -88,6 +88,8 @@ def locate(
         candidates.append((rank, Head(data[1], data[0], width)))
     if candidates:
         return max(candidates, key=lambda candidate: candidate[0])[1]
+    if data and above and _heads_loosely(last := above[-1][1], [row for _, row in full]):
+        return Head(last, above[-1][0], len(last))
     return Head(None, data[0], width) if data else Head(plain[0][1], plain[0][0], len(plain[0][1]))
 
 
@@ -106,6 +108,21 @@ def _could_head(row: list[str], width: int) -> bool:
     if len(row) != width and len(row) - (not row[-1]) not in (width, width - 1 * (len(row) > 2)):
         return False
     return (filled > width / 2 or (filled > 0 and not row[0])) and not row[0].endswith((":", "="))
+
+
+def _heads_loosely(row: list[str], body: list[list[str]]) -> bool:
+    """Whether a row is the header although it has more or fewer separators than those below it.
+
+    It must name every column that holds something, and each only once.
+    """
+    used = max(k + 1 for other in body for k, cell in enumerate(other) if cell)
+    names = list(filter(None, row))
+    return (
+        1 < used <= len(row)
+        and all(row[1:used])
+        and len(set(names)) == len(names)
+        and not is_comment(row)
+    )
 
 
 def _column_kinds(body: list[list[str]], width: int) -> list[CellKind]:

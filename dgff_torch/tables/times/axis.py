@@ -79,6 +79,8 @@ class Axis:
 
     line: Timeline | None = None
     zone: str | None = None
+    #: Whether the rows are filled one by one only because nothing says that they are in order.
+    order_is_unknown = False
 
     def __init__(self, rows: int, temporal: bool, why: str = "no times") -> None:
         """Keep the order of the file. `why` gives the reason, for the summary."""
@@ -109,8 +111,8 @@ class TimeAxis(Axis):
 
         Args:
             shared: Each row's station, or None if every row is a whole signal.
-            temporal: Whether the rows form a time series. None means that they do if their times
-                are regular.
+            temporal: Whether the rows form a time series. None means that they do if they have
+                dates, or regular times.
             step: The interval to try first.
             zone: The time zone that the column's type names.
         """
@@ -130,10 +132,12 @@ class TimeAxis(Axis):
         is_time = time_columns.parts[0] not in ("name", "rank")
         if not ordered:
             line.step = None
-        evident = is_time and line.step is not None and len(events.local) > 2
+        # A model that was fitted at a regular step knows nothing of rows at other intervals.
+        is_uneven = is_time and line.step is None and step is None and time_columns.is_calendar
+        evident = is_time and (line.step is not None or is_uneven) and len(events.local) > 2
         self.temporal = evident if temporal is None else temporal
         if self.temporal and ordered:
-            line.leave_room()
+            line.leave_room(finely=is_uneven)
         self.slots, self.length = line.slots[of_row], line.length
         self.description = self._describe(line, time_columns, shared is None)
 
@@ -165,7 +169,7 @@ class TimeAxis(Axis):
             facts.append(f"every {line.step}")
         elif count > 1 and "name" not in time_columns.parts:
             facts.append("at uneven intervals")
-        if missing := int(line.wanted.sum(dtype=float)) + 1 - count:
+        if line.step and (missing := int(line.wanted.sum(dtype=float)) + 1 - count):
             facts.append(f"{missing:,} absent")
         if len(line.shortened) and time_columns.is_calendar:
             k = int(line.wanted.argmax())

@@ -42,9 +42,10 @@ _JOINTS |= {"week": "-W", "quarter": "-Q"} | dict.fromkeys(("hour", "hhmm", "clo
 class TimeColumns(NamedTuple):
     """The columns that hold the time, and the kind of each.
 
-    A kind is "stamp" for a timestamp, "clock" for a time of day, "yyyymm", or a key of `_PARTS`.
-    Without a calendar it is "count" for time in any unit, "rank" for a number that orders the rows
-    but need not be a time, or "name" for a label without an order.
+    A kind is "stamp" for a timestamp, "clock" for a time of day, "hours" for one such as 9.5,
+    "yyyymm", or a key of `_PARTS`. Without a calendar it is "count" for time in any unit, "rank"
+    for a number that orders the rows but need not be a time, or "name" for a label without an
+    order.
     """
 
     columns: list[int]
@@ -67,6 +68,8 @@ class TimeColumns(NamedTuple):
                 text = pc.replace_substring_regex(text, _INTERVAL, r"\1")
             elif part == "yyyymm":
                 text = pc.replace_substring_regex(text, "^([0-9]{4})([0-9]{2})$", r"\1-\2")
+            elif part == "hours":
+                text = _as_clock(text)
             elif part == "year":
                 text = pc.replace_substring_regex(text, r"^([7-9][0-9])$", r"19\1")
                 text = pc.replace_substring_regex(text, r"^([0-6][0-9])$", r"20\1")
@@ -80,6 +83,8 @@ class TimeColumns(NamedTuple):
 
     def readings(self, text: pa.Array) -> dict[str, Timestamps]:
         """Parse keys, once for each order of day, month and year that they leave possible."""
+        if self.parts == ["yyyymm"]:  # a header's cells have not been through `key`
+            text = pc.replace_substring_regex(text, "^([0-9]{4})([0-9]{2})$", r"\1-\2")
         if self.is_calendar:
             parser = stamps.TimestampParser(text)
             return {order: parser.read(order) for order in parser.orders}
@@ -109,6 +114,9 @@ class TimeColumns(NamedTuple):
             elif part == "clock":
                 spelled = stamps.spell_like(f"1970-01-01 {model}", order, times)
                 text = pa.array([cell[11:] for cell in spelled], pa.string())
+            elif part == "hours":
+                hours = (times.local % stamps.DAY / stamps.HOUR).round(6)
+                text = digits.exactly(hours, "," if "," in model else ".")
             elif part == "quarter":
                 text = pc.quarter(moments).cast(pa.string())
             else:
@@ -232,6 +240,9 @@ def _add_time_of_day(found: dict[str, int], profile: Profile, free: list[int], s
     if (time_of_day := next((i for i in near if _is_time_of_day(profile[i])), None)) is not None:
         found["clock"] = time_of_day
         return
+    if (hours := next((i for i in near if _is_decimal_hours(profile[i])), None)) is not None:
+        found["hours"] = hours
+        return
     for part, cycle in (("hour", 24), ("minute", 60), ("second", 60)):
         column, after = _named(profile, rest, part), max(found.values()) + 1
         if column is None and after in rest and profile[after].is_within(*_PARTS[part][1:]):
@@ -250,6 +261,27 @@ def _is_time_of_day(column: Column) -> bool:
     rare = f"{_INTERVAL}|^[0-9]{{1,2}}[.h][0-9]{{2}}([.][0-9]{{2}})?$"
     named = column.is_called(_PARTS["hour"][0] + "|zeit|uhrzeit") and not column.is_numeric
     return column.is_clock or (named and cells.matches(column.text, rare).mean() > 0.5)
+
+
+def _is_decimal_hours(column: Column) -> bool:
+    """Whether a column has hours with fractions, which divide the day evenly, unlike 9.30."""
+    if not column.is_called(_PARTS["hour"][0]) or column.is_whole or column.gaps.any():
+        return False
+    values = np.unique(column.values)
+    if len(values) < 3 or not _all_within(values, 0, 24):
+        return False
+    steps = np.diff(values)
+    return bool((steps < 1.1 * steps.min()).mean() >= 0.9)
+
+
+def _as_clock(hours: pa.Array) -> pa.Array:
+    """Write decimal hours as times of day, to the nearest minute. Other cells stay as they are."""
+    codes, distinct = cells.encoded(hours)
+    minutes = np.round(60 * numbers.roughly(distinct)).tolist()
+    pairs = zip(minutes, distinct.to_pylist(), strict=True)
+    return pa.array(
+        [f"{m // 60:02.0f}:{m % 60:02.0f}" if m >= 0 else cell for m, cell in pairs], pa.string()
+    ).take(codes)
 
 
 def _is_cycle(column: Column, length: int) -> bool:

@@ -20,6 +20,10 @@ _MIN_SINGLE_STEPS = 0.25
 _LONGEST_BREAK = 256
 # Breaks are shortened further until the axis has about this many rows per event at most.
 _MAX_MISSING_RATIO = 8
+# The usual interval of uneven times gets up to this number of rows, and fewer in a table that would
+# then have more than about _FINE_ROWS.
+_SUBDIVISIONS = 5
+_FINE_ROWS = 10_000
 _UNITS = {"day": DAY, "hour": HOUR, "minute": MINUTE, "second": SECOND}
 #: Common sampling intervals. An estimated step that is close to one is rounded to it.
 ROUND_STEPS = np.array(
@@ -73,8 +77,15 @@ class Timeline:
         self.strides = self.wanted = np.ones(max(len(self.order) - 1, 0), np.int64)
         self._place()
 
-    def leave_room(self) -> None:
-        """Give missing times their rows, so that the two sides of a break are not neighbours."""
+    def leave_room(self, finely: bool = False) -> None:
+        """Give missing times their rows, so that the two sides of a break are not neighbours.
+
+        With `finely`, uneven times get a few rows for each usual interval, so that the distances
+        between their rows are close to those in time.
+        """
+        if finely:
+            parts = int(np.clip(_FINE_ROWS // len(self.order), 1, _SUBDIVISIONS))
+            self.interval = self.interval._replace(size=max(self.interval.size // parts, 1))
         steps = np.round(np.diff(self.points) / self.interval.size)
         self.wanted = steps.clip(1, 2**60).astype(np.int64)
         longest = max(_LONGEST_BREAK, len(self.order))
