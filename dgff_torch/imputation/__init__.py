@@ -5,6 +5,7 @@ Start at `imputer.py`, and then read `fitting.py` and `predict.py`, which call t
     imputer.py               the public class `Imputer`
     model.py                 the state of an imputer that the files below read and write
     fitting.py               the stages of a fit
+    post_selection.py        those of them that follow the choice of the prior
     predict.py               the stages of a fill
     state_dicts.py           rebuilds the fitted parts before a state dict is loaded
     settings.py              checks `period`, `bounds` and `circular`

@@ -102,6 +102,9 @@ def accumulated(y: Tensor, observed: Tensor, increments: Estimate) -> tuple[Esti
     bridge = safe_divide(since * until, since + until)
     bridge = safe_sqrt(bridge).minimum((second - first).abs() / 2).square()
     variance = torch.where(has_before, torch.where(has_after, bridge, since), until)
+    # If the increments' errors are unknown, the value may lie anywhere between the two readings.
+    anywhere = torch.where(has_before & has_after, (second - first).square() / 12, torch.inf)
+    variance = variance.where(increments.variance.isfinite(), anywhere)
     return Estimate(values, variance), fillable
 
 

@@ -56,6 +56,7 @@ def fill(
     if imputer.meters is not None and y.shape[1] > 1:
         own = imputer.meters.columns.to(y.device)
         found, cells = fill_meters(imputer.meters, y[..., own], observed[..., own], variance)
+        found = found._replace(values=found.values.clamp(*imputer.given_limits()))
         estimate = _replaced(estimate, own, cells, found)
     return estimate
 

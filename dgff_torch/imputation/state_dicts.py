@@ -100,10 +100,8 @@ def _make_room_for_later_stages(
 
     text = state.pop(prefix + "covariate_names", None)
     if "covariates" in names:
-        imputer.covariates, imputer.covariate_names = (
-            empty_like("covariates"),
-            None if text is None else from_bytes(text),
-        )
+        imputer.covariates = empty_like("covariates")
+        imputer.covariate_names = None if text is None else from_bytes(text)
     elif "kriging.means" in names:
         imputer.covariates = imputer.covariate_names = None
     elif imputer.covariates is not None:
@@ -160,7 +158,7 @@ def _prior(imputer: ImputerState, names: set[str]) -> Prior | None:
         return (
             own if isinstance(own, NeighbourRegression) else NeighbourRegression(imputer.harmonic)
         )
-    if imputer.num_vectors:
+    if "detail" in parts:
         return (
             own if isinstance(own, LowRank) else LowRank(imputer.sparse_frame(), imputer.harmonic)
         )

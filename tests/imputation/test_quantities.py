@@ -120,3 +120,11 @@ def test_a_shower_is_not_carried_across_a_long_outage():
     y = x.clone()
     y[100:124] = torch.nan
     assert dg.Imputer(temporal=True).fit(y)(y)[104:124].max() < 2
+
+
+def test_a_meter_that_is_read_every_third_row_is_filled_evenly():
+    x = randn(120, 2).abs().cumsum(0)[:118]
+    y = x.where(torch.arange(118)[:, None] % 3 == 0, torch.nan)
+    filled, std = dg.Imputer(temporal=True).fit(y)(y, return_std=True)
+    assert_close(filled, torch.tensor(pd.DataFrame(y.numpy()).interpolate().to_numpy()))
+    assert torch.equal(std > 0, y.isnan())
