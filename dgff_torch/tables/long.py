@@ -84,7 +84,7 @@ def find_keys(
         own = time_columns or _find_row_key(profile, station, free)
         return None if own is None else (own, station)
     found = []
-    numeric = sum(profile[i].is_numeric for i in free)
+    numeric = sum(profile[i].is_numeric and profile[i].distinct > 1 for i in free)
     for i in filter(lambda i: _could_be_key(profile[i]), free):
         column = profile[i]
         own = time_columns or _find_row_key(profile, [i], [j for j in free if j != i])

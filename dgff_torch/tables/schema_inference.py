@@ -77,6 +77,7 @@ class SchemaInference:
                 f"Column {self.source.title(min(twice))} is given two roles. Drop one."
             )
         self.keys = {*self.time, *self.by, *self.station, *self.labels, *self.source.index}
+        self.keys |= set(self.source.vacant) - set(self.values)
         self.free = [i for i in range(len(self.source.header)) if i not in {*taken}]
         #: The columns that are named after nodes.
         self.nodes = {

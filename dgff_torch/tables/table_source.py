@@ -76,6 +76,8 @@ class TableSource(ABC):
     bare = False
     #: Columns that label the rows, as a DataFrame's index does.
     index: tuple[int, ...] = ()
+    #: Columns that the header names, but that most rows leave out and none was seen to fill.
+    vacant: tuple[int, ...] = ()
     #: The decimal mark, if the format determines it.
     decimal: str | None = None
     # The remaining attributes describe what an output should preserve.

@@ -21,7 +21,7 @@ def recovered(lines, flags=""):
 @pytest.mark.parametrize(
     "lines",
     [
-        [HEADER + ",d (closed)", *ROWS],
+        [HEADER + ",d (closed)", ROWS[0] + ",", *ROWS[1:]],
         [HEADER, *(row + ",,," for row in ROWS)],
         [HEADER, "10d,14n,14n,14n", *ROWS],
         [HEADER + ",Station number,POC", *(row + ",066062,1" for row in ROWS)],
@@ -32,9 +32,8 @@ def recovered(lines, flags=""):
 )
 def test_the_fill_is_that_of_the_plain_table(lines):
     expected = recovered([HEADER, *ROWS])[0].set_index("date").b["2025-01-02"]
-    write("in.csv", "\n".join(lines) + "\n")
-    said = dgff("recover in.csv -o out.csv", 3 if "closed" in lines[0] else 0)
-    assert pd.read_csv("out.csv", dtype=str).set_index("date").b["2025-01-02"] == expected
+    filled, said = recovered(lines)
+    assert filled.set_index("date").b["2025-01-02"] == expected
     assert "far outside" not in said and ("flag an estimate" in said) == ("*" in lines[3])
 
 
@@ -97,3 +96,14 @@ def test_what_is_not_used_is_said():
         "--temporal will fill them better" in recovered(walks.to_csv(index=False).splitlines())[1]
     )
     assert "--add-rows applies only to a long table" in recovered([HEADER, *ROWS], "--add-rows")[1]
+
+
+def test_instruments_beside_constant_codes_are_the_stations():
+    rows = [
+        f"2025-01-0{day},1205,{poc},{day + poc / 7:.2f},88101,57"
+        for poc in (1, 3)
+        for day in range(1, 8)
+    ]
+    assert (
+        "2 stations in 'POC'" in recovered(["Date,Site ID,POC,PM,Parameter code,County", *rows])[1]
+    )

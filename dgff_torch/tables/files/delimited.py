@@ -63,6 +63,8 @@ class TextSource(TableSource):
         self._first_line = below[0][0] if below else max(len(lines), head.line) + 1
         self._written_width = header.usual_width(below) or head.width
         self._drop_trailing_separators([row for _, row in below])
+        beyond = range(self._written_width, len(self.header))
+        self.vacant = tuple(i for i in beyond if not any(any(row[i : i + 1]) for _, row in below))
         self.marked = self.encoding != "utf-8"
         self.form = f"{_SEPARATORS.get(self.separator, repr(self.separator))}-separated"
         self.form = self.form if len(self.header) > 1 else "text"

@@ -64,7 +64,12 @@ def locate(
                 f"{option('header', forced)} is not among the first rows that hold something."
             )
         return Head(_uncommented(row) or [""], line, len(_uncommented(row)) or 1)
-    full = [(line, row) for line, row in plain if len(row) == width]
+    # Some rows of data may end in separators that the others leave out.
+    full = [
+        (line, row[:width])
+        for line, row in plain
+        if len(row) == width or (len(row) > width and has_datum(row) and not any(row[width:]))
+    ]
     kinds = _column_kinds([row for _, row in full[max(len(full) // 2, 1) :][:_SAMPLE_ROWS]], width)
     data = next(((line, row) for line, row in full if _conforms(row, kinds)), None)
     if forced == 0:

@@ -85,7 +85,9 @@ class Timeline:
         """
         if finely:
             parts = int(np.clip(_FINE_ROWS // len(self.order), 1, _SUBDIVISIONS))
-            self.interval = self.interval._replace(size=max(self.interval.size // parts, 1))
+            self.scale, self.points = "time", self.times.local - self.times.offset
+            usual = np.median(np.diff(self.points)) if len(self.points) > 1 else 1
+            self.interval = Step(max(int(usual / parts), 1), "time")
         steps = np.round(np.diff(self.points) / self.interval.size)
         self.wanted = steps.clip(1, 2**60).astype(np.int64)
         longest = max(_LONGEST_BREAK, len(self.order))
