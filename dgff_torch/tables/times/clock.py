@@ -240,8 +240,8 @@ def _add_time_of_day(found: dict[str, int], profile: Profile, free: list[int], s
     if (time_of_day := next((i for i in near if _is_time_of_day(profile[i])), None)) is not None:
         found["clock"] = time_of_day
         return
-    if (hours := next((i for i in near if _is_decimal_hours(profile[i])), None)) is not None:
-        found["hours"] = hours
+    if (decimal := next((i for i in near if _is_decimal_hours(profile[i])), None)) is not None:
+        found["hours"] = decimal
         return
     for part, cycle in (("hour", 24), ("minute", 60), ("second", 60)):
         column, after = _named(profile, rest, part), max(found.values()) + 1
