@@ -24,8 +24,8 @@ from . import meters, quantities
 from .error_distribution import ErrorDistribution
 from .model import ImputerState
 from .priors.prior import Estimate
-from .residuals import standardised_residuals
-from .target_transforms import BoxCoxTransform
+from .residuals import standardised, standardised_residuals
+from .target_transforms import BoxCoxTransform, ColumnwiseTransform
 
 
 def fill(
@@ -120,7 +120,7 @@ def within_bounds(
 
 def residual_scores(imputer: ImputerState, y: Tensor, observed: Tensor) -> Tensor:
     """Each reading's cross-validated standardised residual, for `Imputer.surprise`."""
-    transformer = imputer.scale
+    transformer, readings = imputer.scale, y
     outlier = None if imputer.screen is None else imputer.screen(y, observed)
     difference = torch.sub if transformer is None else transformer.difference
     run: Callable[..., Estimate] = _estimate_readings
@@ -134,7 +134,13 @@ def residual_scores(imputer: ImputerState, y: Tensor, observed: Tensor) -> Tenso
         variance = variance if transformer is None else transformer.scoring_variance(variance)
         return Estimate(values.view_as(y), variance.view_as(y))
 
-    return standardised_residuals(y, observed, estimate, imputer.temporal, outlier, difference)
+    scores = standardised_residuals(y, observed, estimate, imputer.temporal, outlier, difference)
+    if not isinstance(transformer, ColumnwiseTransform):
+        return scores
+    # That transform maps every reading of a constant column to 0, so compare the readings instead.
+    constant = (cast(transformer.spreads, y) == 0) & cast(transformer.std_factors, y).isfinite()
+    changes = standardised(readings, Estimate(transformer.inverse_transform(y), 0 * y))
+    return torch.where(constant & observed, changes, scores)
 
 
 def prior_estimate(

@@ -38,6 +38,15 @@ _RAMP_END = 6.0
 _ROUNDING = 2e-15
 
 
+def standardised(y: Tensor, estimate: Estimate, difference: Difference = torch.sub) -> Tensor:
+    """(y - prediction) / std, or 0 where there is no prediction."""
+    values, variance = estimate
+    assert variance is not None
+    # A constant node has a std of zero. Rounding must not count there, but a real change must.
+    min_std = _ROUNDING * (y.abs() + values.abs())
+    return (difference(y, values) / variance.sqrt().maximum(min_std)).nan_to_num(0)
+
+
 @torch.no_grad()
 def standardised_residuals(
     y: Tensor,
@@ -63,11 +72,7 @@ def standardised_residuals(
     rows, nodes = (torch.arange(size, device=y.device) for size in y.shape[1:])
 
     def scores(given: Tensor, jointly: bool) -> Tensor:
-        values, variance = estimate(y * given, given, jointly)
-        assert variance is not None
-        # A constant node has a std of zero. Rounding must not count there, but a real change must.
-        min_std = _ROUNDING * (y.abs() + values.abs())
-        return (difference(y, values) / variance.sqrt().maximum(min_std)).nan_to_num(0)
+        return standardised(y, estimate(y * given, given, jointly), difference)
 
     def cross_validated(folds: Tensor, count: int, trusted: Tensor, jointly: bool) -> Tensor:
         z = torch.zeros_like(y)
