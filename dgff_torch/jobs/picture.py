@@ -94,7 +94,7 @@ def save_map(path: Path, job: Job, graph: Graph, at: Places, grids: list[Grid]) 
 
     figure = Figure(figsize=(13, 5.5), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)
-    squares: dict[str, Any] = {"marker": "s", "s": np.clip(40_000 / len(points), 2, 110), "lw": 0}
+    squares: dict[str, Any] = {"marker": "s", "s": np.clip(70_000 / len(points), 2, 110), "lw": 0}
     circles: dict[str, Any] = {"s": np.clip(5000 / len(stations), 4, 50), "edgecolors": "k"}
     shown = left.scatter(*points.T[:2], c=values, label="place", **squares, **limits)
     left.scatter(

@@ -70,7 +70,7 @@ def test_a_station_s_own_place_gets_its_readings_and_a_gradient_reaches_them():
 @pytest.mark.filterwarnings("ignore:.*no reading at all")
 def test_a_listed_station_without_readings_is_predicted_and_height_helps():
     x = FIELD + 3 * HEIGHTS
-    table = pd.DataFrame(x.numpy(), columns=LISTED.name.tolist())
+    table = pd.DataFrame(x.numpy(), columns=LISTED.name.tolist(), copy=True)
     table.iloc[:, 45:] = np.nan
     plain, helped = (dg.fill(table, coordinates=LISTED, covariates=c) for c in (None, ["height"]))
     assert rmse(helped.iloc[:, 45:], x[:, 45:]) < 0.25 * rmse(plain.iloc[:, 45:], x[:, 45:])
