@@ -61,7 +61,13 @@ class Job:
         one_series = fitting or options.model is not None
         source = open_source(options.signals, is_node, options.reading, self.diagnostics)
         self._loader = TableLoader(
-            source, is_node, options.reading, self.diagnostics, temporal, self._fitted, one_series
+            source,
+            is_node,
+            options.reading,
+            self.diagnostics,
+            temporal,
+            None if self.loaded is None else self._fitted,
+            one_series,
         )
         self.table = self._loader.table
         self.temporal = self._fitted.check_interval(self.table, asked=temporal is not None)

@@ -46,7 +46,10 @@ class FittedSchema:
         value = (
             table.source.header[table.schema.values[0]] if table.schema.layout == "long" else None
         )
-        step = list(table.axis.step) if table.axis.step else None
+        line = table.axis.line
+        step = (
+            list(line.interval) if line and (line.step or line.interval.unit == "uneven") else None
+        )
         columns = [names[node] for node in readings.nodes]
         return cls(names, columns, list(table.options.missing), value, step, time_guessed)
 

@@ -27,6 +27,7 @@ from .read_options import ReadOptions
 from .readings import Readings, own_nodes, place
 from .table import Table
 from .table_source import NodePredicate, TableSource
+from .times.timeline import Step
 
 
 class TableLoader:
@@ -55,7 +56,8 @@ class TableLoader:
             fitted: What a model remembers of the table that it was fitted to.
         """
         self._fitted, self._markers = fitted or FittedSchema(), options.missing
-        options, step = self._fitted.completed(options, source), self._fitted.interval
+        options = self._fitted.completed(options, source)
+        step = None if fitted is None else fitted.interval or Step(1, "unknown")
         self.table = Table(source, is_node, options, diagnostics, temporal, step, one_series)
 
     def load(

@@ -107,3 +107,22 @@ def test_instruments_beside_constant_codes_are_the_stations():
     assert (
         "2 stations in 'POC'" in recovered(["Date,Site ID,POC,PM,Parameter code,County", *rows])[1]
     )
+
+
+def test_a_model_keeps_the_spacing_of_the_rows_that_it_was_fitted_to():
+    days = 10 * np.arange(60) + np.resize([0, 2, -2, 1], 60)
+    x = randn(60, 3).cumsum(0).numpy()
+    x[30, 1] = np.nan
+    table = pd.DataFrame(x, pd.Timestamp("2000") + pd.to_timedelta(days, unit="D"))
+    by_rows = dg.Imputer(dg.graphs.path(3), True).fit(x)
+    np.testing.assert_allclose(by_rows.fill(table), by_rows.fill(x))
+
+    by_times = dg.Imputer(dg.graphs.path(3), "auto").fit(table)
+    size, unit = by_times.habits["step"]
+    rows = np.concatenate([[0], np.round(np.diff(days[24:36]) * 86_400e6 / size).cumsum()]).astype(
+        int
+    )
+    spaced = np.full((rows[-1] + 1, 3), np.nan)
+    spaced[rows] = x[24:36]
+    assert unit == "uneven"
+    np.testing.assert_allclose(by_times.fill(table[24:36]), by_times.fill(spaced)[rows])

@@ -132,12 +132,15 @@ class TimeAxis(Axis):
         is_time = time_columns.parts[0] not in ("name", "rank")
         if not ordered:
             line.step = None
-        # A model that was fitted at a regular step knows nothing of rows at other intervals.
-        is_uneven = is_time and line.step is None and step is None and time_columns.is_calendar
+        # A model's rows keep the spacing that they had in its fit.
+        is_uneven = line.step is None if step is None else step.unit == "uneven"
+        is_uneven = is_uneven and is_time and time_columns.is_calendar
         evident = is_time and (line.step is not None or is_uneven) and len(events.local) > 2
         self.temporal = evident if temporal is None else temporal
         if self.temporal and ordered:
-            line.leave_room(finely=is_uneven)
+            if is_uneven:
+                line.subdivide(step)
+            line.leave_room()
         self.slots, self.length = line.slots[of_row], line.length
         self.description = self._describe(line, time_columns, shared is None)
 

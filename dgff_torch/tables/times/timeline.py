@@ -33,7 +33,11 @@ ROUND_STEPS = np.array(
 
 
 class Step(NamedTuple):
-    """The interval between rows, in microseconds, calendar months or millionths of a count."""
+    """The interval between rows, in microseconds, calendar months or millionths of a count.
+
+    A model's step may also be "uneven", for the microseconds between the rows on which uneven times
+    were placed, or "unknown", if it was fitted without times.
+    """
 
     size: int
     unit: str
@@ -77,17 +81,18 @@ class Timeline:
         self.strides = self.wanted = np.ones(max(len(self.order) - 1, 0), np.int64)
         self._place()
 
-    def leave_room(self, finely: bool = False) -> None:
-        """Give missing times their rows, so that the two sides of a break are not neighbours.
+    def subdivide(self, fitted: Step | None) -> None:
+        """Give uneven times a few rows for each usual interval, or rows as far apart as a model's.
 
-        With `finely`, uneven times get a few rows for each usual interval, so that the distances
-        between their rows are close to those in time.
+        After `leave_room`, the distances between their rows are then close to those in time.
         """
-        if finely:
-            parts = int(np.clip(_FINE_ROWS // len(self.order), 1, _SUBDIVISIONS))
-            self.scale, self.points = "time", self.times.local - self.times.offset
-            usual = np.median(np.diff(self.points)) if len(self.points) > 1 else 1
-            self.interval = Step(max(int(usual / parts), 1), "time")
+        self.scale, self.points, self.step = "time", self.times.local - self.times.offset, None
+        parts = int(np.clip(_FINE_ROWS // len(self.order), 1, _SUBDIVISIONS))
+        usual = np.median(np.diff(self.points)) if len(self.points) > 1 else 1
+        self.interval = fitted or Step(max(int(usual / parts), 1), "uneven")
+
+    def leave_room(self) -> None:
+        """Give missing times their rows, so that the two sides of a break are not neighbours."""
         steps = np.round(np.diff(self.points) / self.interval.size)
         self.wanted = steps.clip(1, 2**60).astype(np.int64)
         longest = max(_LONGEST_BREAK, len(self.order))
