@@ -31,7 +31,7 @@ class GraphImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     Args:
         graph: As for `dg.fill`. With neither this nor `coordinates`, `fit` learns the graph.
         coordinates: As for `dg.fill`.
-        temporal: Whether to use neighbouring rows. "auto" does so if the index is regular times.
+        temporal: Whether to use neighbouring rows. "auto" does so if the index holds timestamps.
         method: As for `Imputer`.
         num_vectors: As for `Imputer`.
         seed: As for `Imputer`.

@@ -2,9 +2,9 @@
 
 Two columns are alike if their spreads are within a factor of _MAX_SPREAD_RATIO, and their medians
 within _MAX_OFFSET spreads. A column that piles up at zero is not like one that goes negative. A
-table holds one quantity if a chain of such pairs joins all of
-its columns. Otherwise its groups are the chains of pairs that are alike, and that correlate nearly
-as well as their columns do with any other.
+table holds one quantity if the graph of such pairs is connected. Otherwise its groups are the
+connected components of the pairs that are alike, and that correlate nearly as well as their columns
+do with any other.
 """
 
 from __future__ import annotations
@@ -60,8 +60,8 @@ def infer_groups(y: Tensor, observed: Tensor) -> Tensor | None:
     least, most = low[known].min(), high[known].max()
     foreign = (high < 2 * least - most) | (low > 2 * most - least)
     foreign = foreign & (counts > 0) & ~known
-    chains, are_compatible = _components(alike), not (conflict.any() or foreign.any())
-    main = known & (chains == chains[known].mode().values)
+    components, are_compatible = _components(alike), not (conflict.any() or foreign.any())
+    main = known & (components == components[known].mode().values)
     if are_compatible and torch.equal(main, known):
         return None
     correlation = similarity.correlations(x)[0]

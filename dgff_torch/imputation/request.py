@@ -140,7 +140,7 @@ class Request:
                 f"Expected real readings of shape (..., N), but got {x.dtype} {tuple(x.shape)}."
             )
         rows = x[:, None] if x.ndim == 1 and graph_source is None else x  # one node's series
-        barred = tabular.barred_cells(self.limits, rows).view_as(x)
+        barred = tabular.barred_cells(self.limits, rows).view_as(x) if self.limits.are_set else None
         source = array_source(
             rows.detach().cpu().double().reshape(-1, rows.shape[-1]).numpy(), "The table"
         )
@@ -158,7 +158,7 @@ class Request:
         values, std = tabular.fill_rows(imputer, rows.where(trusted, torch.nan), True, return_std)
         values = values.view_as(x).where(x.isnan(), x)
         result = values if std is None else (values, std.view_as(x) * x.isnan())
-        return arrays.like(table, arrays.emptied(result, barred))
+        return arrays.like(table, result if barred is None else arrays.emptied(result, barred))
 
 
 def fitted(

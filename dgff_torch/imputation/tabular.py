@@ -47,7 +47,6 @@ class ImputerLike(Protocol):
     temporal: bool
     learns_graph: bool
     guesses_time: bool
-    habits: dict[str, Any] | None
 
     @property
     def graph(self) -> Graph: ...
@@ -71,15 +70,14 @@ def fit(imputer: ImputerT, table: Any, progress: bool, keywords: dict[str, Any])
     options, nodes = _only_read_options(keywords, "Imputer.fit"), Nodes(as_columns=True)
     if not imputer.learns_graph:
         nodes = Nodes(imputer.graph.num_nodes, imputer.graph.node_names)
-    guessing = imputer.guesses_time
-    temporal = None if guessing else imputer.temporal
+    temporal = None if imputer.guesses_time else imputer.temporal
     with reporting(Diagnostics()) as diagnostics:
         readings = nodes.read(table, options, diagnostics, temporal, one_series=True, lenient=True)
         require_one_series(readings.table, "let dg.fill fit and fill each")
         imputer.temporal = readings.table.axis.temporal
         y, wanted = readings.sample(0, readings.length)
         imputer.fit_rows(y, None, wanted, readings.names, progress)
-    FittedSchema.learned(readings, guessing).attach(imputer)
+    FittedSchema.learned(readings, imputer.guesses_time).attach(imputer)
     return imputer
 
 
@@ -255,9 +253,8 @@ def barred_cells(limits: GapLimits, x: Tensor) -> Tensor:
         raise ValueError("max_gap is a duration, but an array has no timestamps. Give it in rows.")
     tables = x.isnan().reshape(-1, *x.shape[-2:]) if x.ndim > 1 else x.isnan()[None, None]
     nearest = NearestObserved(~tables, tables.long().float())
-    barred = ((nearest.before < 0) | (nearest.after == tables.shape[1])) & (not limits.extrapolate)
-    if limits.times is not None:
-        barred |= nearest.after - nearest.before - 1 > limits.times
+    at_an_end = (nearest.before < 0) | (nearest.after == tables.shape[1])
+    barred = limits.rule_out(nearest.after - nearest.before - 1, at_an_end)
     return (barred & tables).view_as(x)
 
 

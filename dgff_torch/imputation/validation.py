@@ -214,6 +214,7 @@ class Holdout:
         gaps = (~self.observed).roll(self.observed.shape[1] // 2, 1)
         flags = (gaps & ~gaps.all(-1, keepdim=True)).flatten(0, 1).float()
         shared = flags.mT @ flags
+        # The pairs of columns whose gaps have a Jaccard index above 1/2.
         together = 2 * shared > shared.diagonal() + shared.diagonal()[:, None] - shared
         val_mask |= gaps & ((val_mask & gaps).float() @ together.float() > 0)
         self.val_mask = val_mask & self.observed

@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from ..tables.times.stamps import DAY, HOUR, MINUTE, SECOND
-from ..tables.times.timeline import Step
+from ..tables.times.stamps import DAY
+from ..tables.times.timeline import DURATION_UNITS, Step
 
 _YEAR = round(365.25 * DAY)
-_UNITS = {"y": _YEAR, "w": 7 * DAY, "d": DAY, "h": HOUR, "min": MINUTE, "s": SECOND}
+_UNITS = {"y": _YEAR, **DURATION_UNITS}
 _LENGTH = rf"([0-9]{{1,12}}(?:\.[0-9]*)?|\.[0-9]+) ?({'|'.join(_UNITS)})?"
 
 

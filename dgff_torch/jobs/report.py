@@ -17,7 +17,7 @@ from ..imputation.request import shortfall_notes
 from ..imputation.spacetime.spacetime_prior import Spacetime
 from ..solvers.l1 import TOL
 from ..tables.diagnostics import Diagnostics
-from ..tables.gap_limits import Limited
+from ..tables.gap_limits import GapCounts
 from ..tables.readings import StackedReadings
 from . import models, periods
 from .devices import for_float64
@@ -140,19 +140,19 @@ def joined(reports: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def summary(
-    job: Job, model: models.Model, chunks: list[dict[str, Any]], added: int, limited: Limited
+    job: Job, model: models.Model, chunks: list[dict[str, Any]], added: int, counts: GapCounts
 ) -> tuple[str, bool]:
     """Return the closing summary, and whether every gap was filled by a solve that converged."""
     rows, blank = (sum(chunk[key] for chunk in chunks) for key in ("rows", "blank"))
     failed = [span for chunk in chunks for span in chunk["failed"]]
     # Cells that hold a sentinel are gaps to the model, but stay as they were written.
-    left = (limited.left - job.withheld).clip(0)
-    filled = (limited.filled + limited.left - job.withheld - left).clip(0).sum()
+    left = (counts.left - job.withheld).clip(0)
+    filled = (counts.filled + counts.left - job.withheld - left).clip(0).sum()
     lines = [f"Cells filled: {filled:,} in {rows:,} rows"]
     if filled:
-        lines.append(f"Longest gap filled: {limited.longest} (see --max-gap)")
-    if limited.barred:
-        lines.append(f"Cells left empty as asked: {limited.barred:,}")
+        lines.append(f"Longest gap filled: {counts.longest} (see --max-gap)")
+    if counts.barred:
+        lines.append(f"Cells left empty as asked: {counts.barred:,}")
     if added:
         lines.append(
             f"Rows added for times and stations that had none: {added:,} (see --no-add-rows)"

@@ -12,7 +12,7 @@ from pathlib import Path
 import click
 
 from ..tables.files.writers import require_writable
-from ..tables.gap_limits import Limited
+from ..tables.gap_limits import GapCounts
 from ..tables.grid import Grid
 from ..tables.table import IndexedBatch, Table
 from . import chunks, picture, report, threads
@@ -71,10 +71,10 @@ def recover(options: Options, ranks: Ranks) -> bool:
             _side_by_side(fill, write, job.table, batches)
         else:
             fill()
-        limited = options.limits.apply(job.table, job.grid, list(results.values()), shown)
+        counts = options.limits.apply(job.table, job.grid, list(results.values()), shown)
         if not overlaps:
             write(batches)
-        complete = _conclude(job, fitted, parts, workspace, filling.count, limited)
+        complete = _conclude(job, fitted, parts, workspace, filling.count, counts)
         # torchrun takes an incomplete output for a failure, and its restart should solve nothing.
         workspace.keep = not complete and restarts_are_left()
     return complete
@@ -147,7 +147,7 @@ def _conclude(
     parts: Parts,
     workspace: Workspace,
     num_chunks: int,
-    limited: Limited,
+    counts: GapCounts,
 ) -> bool:
     """Join the parts in input order, and report."""
     reports, options = workspace.reports(), job.options
@@ -160,7 +160,7 @@ def _conclude(
     parts.join(workspace)
 
     summary, complete = report.summary(
-        job, fitted[0], reports, len(parts.missing_rows.offsets), limited
+        job, fitted[0], reports, len(parts.missing_rows.offsets), counts
     )
     paths = options.output, options.std, options.flags, options.plot
     written = ", ".join(str(path) for path in paths if path)

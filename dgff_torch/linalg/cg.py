@@ -46,8 +46,8 @@ _CHECK_GPU_EVERY = 8
 _CHECK_GPU_FRACTION = 0.2
 # The smallest relative residual that one float32 solve of iterative refinement aims for.
 _INNER_TOL = 2e-4
-#: The most PCG steps in one float32 solve, by default.
-INNER_MAX_ITER = 1500
+# The most PCG steps in one float32 solve, by default.
+_INNER_MAX_ITER = 1500
 # The most float32 solves. PCG in float64 then finishes the rows that are left.
 _MAX_REFINEMENTS = 4
 # Nearly dependent columns can hold a least-squares residual just above its tolerance, with no harm
@@ -149,7 +149,7 @@ class SPDOperator(PyTreeNode, ABC):
 
     def inner_max_iter(self) -> int:
         """The most steps of one float32 solve. If they fall short, the solve goes on in float64."""
-        return INNER_MAX_ITER
+        return _INNER_MAX_ITER
 
     def fallback_preconditioner(self) -> Map | None:
         """The preconditioner for the rows on which iterative refinement has stalled."""

@@ -19,9 +19,9 @@ import numpy as np
 from .._options import option
 from .grid import Grid
 from .table import Table
-from .times.stamps import DAY, HOUR, MINUTE, SECOND
+from .times.stamps import SECOND
+from .times.timeline import DURATION_UNITS
 
-_UNITS = {"w": 7 * DAY, "d": DAY, "h": HOUR, "min": MINUTE, "s": SECOND}
 _UNIT = r"w(?:eeks?)?|d(?:ays?)?|h(?:ours?)?|min(?:utes?)?|s(?:econds?)?"
 _LENGTH = rf"([0-9]{{1,12}}(?:\.[0-9]*)?) ?({_UNIT})?"
 
@@ -36,7 +36,7 @@ class LongestGap(NamedTuple):
         return f"{self.times:,} time{'' if self.times == 1 else 's'}, at {self.station}"
 
 
-class Limited(NamedTuple):
+class GapCounts(NamedTuple):
     """What became of the gaps among the output's cells.
 
     Attributes:
@@ -84,13 +84,13 @@ class GapLimits:
         is_text_or_count = isinstance(max_gap, str | numbers.Real) and not isinstance(max_gap, bool)
         found = re.fullmatch(_LENGTH, str(max_gap).strip().lower()) if is_text_or_count else None
         if found and found[2]:
-            unit = _UNITS["min" if found[2].startswith("min") else found[2][0]]
+            unit = DURATION_UNITS["min" if found[2].startswith("min") else found[2][0]]
             return cls(None, float(found[1]) * unit, extrapolate)
         if found and float(found[1]).is_integer():
             return cls(int(float(found[1])), None, extrapolate)
         raise ValueError(
             f"{option('max_gap')} takes a number of times, as in 3, or a duration in "
-            f"{', '.join(_UNITS)}, as in 6h. It got {max_gap!r}."
+            f"{', '.join(DURATION_UNITS)}, as in 6h. It got {max_gap!r}."
         )
 
     @property
@@ -105,6 +105,11 @@ class GapLimits:
                 f"{option('max_gap')} is a duration, but {table.source.name} has no timestamps to "
                 f"measure it by. Give a number of rows, or see {option('time')}."
             )
+
+    def rule_out(self, times: Any, at_an_end: Any) -> Any:
+        """Flag the gaps that their length or their place rules out. Takes arrays or tensors."""
+        barred = at_an_end & (not self.extrapolate)
+        return barred if self.times is None else barred | (times > self.times)
 
     def gaps(self, table: Table, readings: Grid, series: int) -> Iterator[Gaps]:
         """Iterate over the gaps of one series, in the grid's chunks."""
@@ -121,9 +126,7 @@ class GapLimits:
             before = np.maximum.accumulate(np.where(missing, last, row))
             after = np.minimum.accumulate(np.where(missing, following, row)[::-1])[::-1]
             last, times = before[-1], counts[after + 1] - counts[before + 1] - 1
-            barred = ((before < 0) | (after == length)) & (not self.extrapolate)
-            if self.times is not None:
-                barred |= times > self.times
+            barred = self.rule_out(times, (before < 0) | (after == length))
             if self.duration is not None:
                 # The margin admits clocks that jitter, and months or days of unequal lengths.
                 barred |= instants[after + 1] - instants[before + 1] > self.duration + 1.15 * step
@@ -131,7 +134,7 @@ class GapLimits:
 
     def apply(
         self, table: Table, readings: Grid, results: list[Grid], shown: np.ndarray
-    ) -> Limited:
+    ) -> GapCounts:
         """Empty the cells of the results that must not be filled.
 
         Args:
@@ -156,7 +159,7 @@ class GapLimits:
                 left += (missing & ~has_fill & ~barred).sum(0)
                 if (lengths := (times * has_fill).max(0)).max() > longest.times:
                     longest = LongestGap(int(lengths.max()), table.names[lengths.argmax()])
-        return Limited(count, filled, left, longest)
+        return GapCounts(count, filled, left, longest)
 
 
 def _clocks(table: Table) -> tuple[np.ndarray, np.ndarray, float]:

@@ -75,8 +75,8 @@ class Table:
             is_node: Tells the names of nodes.
             options: The user's options, which overrule the guesses.
             diagnostics: Collects the messages for the user.
-            temporal: Whether the rows form a time series. None means that they do if their times
-                are regular.
+            temporal: Whether the rows form a time series. None means that they do if they have
+                dates, or regular times.
             step: The interval between rows that a model expects.
             one_series: The table is meant for one model, so the rows of a wide table are split by
                 quantity only if the user asks for it.

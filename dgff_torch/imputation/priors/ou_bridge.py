@@ -30,11 +30,12 @@ from .prior import Z_90, Estimate
 _RATES = (1e-12, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 30.0)
 # The candidates for the weight of the bridge in its blend with the prior's estimate.
 _BLEND_WEIGHTS = (1.0, 0.75, 0.5, 0.25, 0.0)
-# A candidate replaces that of `_usual_rate` only if the ratio of their mean squared errors is below
+# A candidate replaces the default rate only if the ratio of their mean squared errors is below
 # this. The margin is wide because the errors within one outage are correlated.
 _MAX_MSE_RATIO = 0.9
-# An outage outlasts the readings' memory if their autocorrelation at a third of it is below this.
-_FORGOTTEN = 0.2
+# Linear interpolation is the default unless the autocorrelation at a lag of a third of the longest
+# outage is below this.
+_MIN_AUTOCORRELATION = 0.2
 # The fraction of the rows that each trial hides.
 _HIDDEN_FRACTION = 0.12
 # A smaller table gets several trials, to steady the choice. A table with four times this number of
@@ -87,8 +88,8 @@ class OUBridge(Storable, stored_as="Bridge"):
         self, y: Tensor, observed: Tensor, means: Tensor, fill: RowFill, generator: torch.Generator
     ) -> float:
         """Choose `rate` and `share` on simulated outages, calibrate `drift`, return the RMSE."""
-        self.drift, usual_rate = _diffusion_rates(y, observed), _usual_rate(y, observed, means)
-        self.rate.fill_(_RATES[usual_rate])
+        self.drift, default_rate = _diffusion_rates(y, observed), _default_rate(y, observed, means)
+        self.rate.fill_(_RATES[default_rate])
         y, observed = (x[:: y.numel() // (4 * _TRIAL_CELLS) + 1] for x in (y, observed))
         trials = []
         for _ in range(min(max(_TRIAL_CELLS // y.numel(), 1), _MAX_TRIALS)):
@@ -110,12 +111,13 @@ class OUBridge(Storable, stored_as="Bridge"):
 
         choices = list(itertools.product(range(len(_RATES)), _BLEND_WEIGHTS))
         errors = [float(residuals(choice).square().mean()) for choice in choices]
-        usual = choices.index((usual_rate, 1.0))
-        best = errors.index(min(errors)) if min(errors) < _MAX_MSE_RATIO * errors[usual] else usual
+        default = choices.index((default_rate, 1.0))
+        is_better = min(errors) < _MAX_MSE_RATIO * errors[default]
+        best = errors.index(min(errors)) if is_better else default
         # Linear interpolation is at its worst beyond a table's ends. Those few cells must not
         # decide the choice, so the winner may not have a larger median error.
-        if residuals(choices[best]).abs().median() > residuals(choices[usual]).abs().median():
-            best = usual
+        if residuals(choices[best]).abs().median() > residuals(choices[default]).abs().median():
+            best = default
         self.rate.fill_(_RATES[choices[best][0]])
         self.share.fill_(choices[best][1])
         scores = safe_divide(residuals(choices[best]).square(), variances).sort().values
@@ -178,11 +180,12 @@ def _diffusion_rates(y: Tensor, observed: Tensor) -> Tensor:
     return torch.where(own.isnan(), own.nanmean(), own).nan_to_num(math.inf)
 
 
-def _usual_rate(y: Tensor, observed: Tensor, means: Tensor) -> int:
-    """The index in _RATES that holds unless the trials, which may be few, clearly find a better.
+def _default_rate(y: Tensor, observed: Tensor, means: Tensor) -> int:
+    """The index in _RATES of the rate to use unless the simulated outages clearly favour another.
 
-    It is that of linear interpolation. But if the longest outage outlasts the readings' memory, a
-    line would carry a shower across a whole day. The rate is then that of the autocorrelation.
+    It is 0, for linear interpolation. But if the readings decorrelate within the longest outage, a
+    line would carry its end values too far. The rate nearest to -log(rho(1)) is then taken, where
+    rho is the autocorrelation.
     """
     centred = (y - means.nan_to_num()) * observed
 
@@ -193,7 +196,11 @@ def _usual_rate(y: Tensor, observed: Tensor, means: Tensor) -> int:
 
     lengths = _outage_lengths(observed.any(-1))
     lag = int(lengths.max()) // 3 if len(lengths) else 0
-    if lag < 2 or not autocorrelation(lag) < _FORGOTTEN or not (close := autocorrelation(1)) > -1:
+    if (
+        lag < 2
+        or not autocorrelation(lag) < _MIN_AUTOCORRELATION
+        or not (close := autocorrelation(1)) > -1
+    ):
         return 0
     rate = -math.log(min(max(close, 1e-9), 0.999))
     return min(range(1, len(_RATES)), key=lambda i: abs(math.log(_RATES[i] / rate)))

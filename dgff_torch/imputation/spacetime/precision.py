@@ -246,7 +246,7 @@ def preconditioner(precision: Precision, thorough: bool) -> Map:
 
 
 def _block_width(gaps: int, size: int) -> int:
-    """The number of gaps in a block of `block_jacobi`. They take gaps * width * N steps."""
+    """The number of gaps in a block of `block_jacobi`. Its set-up is O(gaps * width * N)."""
     return max(min(_FALLBACK_BLOCK, 8 * _FALLBACK_ENTRIES // max(size * gaps, 1)), 32)
 
 

@@ -83,8 +83,9 @@ def read_stations(
     listing.keep(rows)
     names = list(itertools.compress(names, rows))
     points, axes, columns = _points(listing, columns, axes, names)
-    last_rows = list({name: row for row, name in enumerate(names)}.values())
-    names, points = _once_each(listing, names, points)
+    last = _last_rows(listing, names, points)
+    names, last_rows = list(last), np.array(list(last.values()))
+    points = points[last_rows]
 
     order = list(range(len(names)))
     if table.is_named or numbered(names):
@@ -106,7 +107,7 @@ def read_stations(
             f"{left_out:,} of the graph's {len(distinct):,} nodes have no column: left out."
         )
     wanted = list(listing.options.covariates)
-    return graph, _covariates(listing, wanted, np.array(last_rows)[order], names)
+    return graph, _covariates(listing, wanted, last_rows[order], names)
 
 
 def read_places(
@@ -311,10 +312,8 @@ def _degrees(listing: Listing, column: int, text: pa.Array) -> np.ndarray:
     return np.array(values)
 
 
-def _once_each(
-    listing: Listing, names: list[str], points: np.ndarray
-) -> tuple[list[str], np.ndarray]:
-    """Keep each station's last position. A list may repeat it for each sensor or period."""
+def _last_rows(listing: Listing, names: list[str], points: np.ndarray) -> dict[str, int]:
+    """Find each station's last row. A list may repeat a station for each sensor or period."""
     last = {name: row for row, name in enumerate(names)}
     shift = np.abs(points - points[[last[name] for name in names]]).max(1)
     if shift.max() > _MAX_SHIFT * np.ptp(points, axis=0).max():
@@ -329,4 +328,4 @@ def _once_each(
         listing.diagnostics.note(
             f"{listing.name}: {listed(moved)} moved a little; took the last place."
         )
-    return list(last), points[list(last.values())]
+    return last

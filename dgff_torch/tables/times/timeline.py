@@ -25,6 +25,8 @@ _MAX_MISSING_RATIO = 8
 _SUBDIVISIONS = 5
 _FINE_ROWS = 10_000
 _UNITS = {"day": DAY, "hour": HOUR, "minute": MINUTE, "second": SECOND}
+#: The units in which a user gives a duration, in microseconds.
+DURATION_UNITS = {"w": 7 * DAY, "d": DAY, "h": HOUR, "min": MINUTE, "s": SECOND}
 #: Common sampling intervals. An estimated step that is close to one is rounded to it.
 ROUND_STEPS = np.array(
     [n * unit for unit in (SECOND, MINUTE) for n in (1, 2, 3, 5, 6, 10, 15, 20, 30)]
